@@ -1,0 +1,1 @@
+"""Bootstrap inference for mixed models, with NumPyro and ArviZ."""

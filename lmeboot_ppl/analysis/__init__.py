@@ -1,0 +1,1 @@
+"""Tests, lineups, comparisons and studies: short programs over fits and schemes."""

@@ -1,0 +1,80 @@
+"""The one description that a formula or a program becomes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from .design import Design
+from .parameters import Parameters
+
+
+class Sites(Protocol):
+    """Names a batch of estimates after the program's sites."""
+
+    @property
+    def dims(self) -> Mapping[str, tuple[str, ...]]:
+        """The dimensions of every site."""
+
+    @property
+    def coords(self) -> Mapping[str, np.ndarray]:
+        """The labels along every dimension."""
+
+    def values(self, parameters: Parameters) -> dict[str, np.ndarray]:
+        """Each global site's values, batch axis first."""
+
+    def standard_errors(self, parameters: Parameters) -> dict[str, np.ndarray]:
+        """Like `values`, for the sites that have a model-based standard error."""
+
+
+class NewRows(NamedTuple):
+    """New data in the columns of the original fit. One entry per grouping with random effects."""
+
+    X: np.ndarray  # (m, p)
+    offset: np.ndarray  # (m,)
+    weights: np.ndarray  # (m,), ones where the data give none
+    Z: tuple[np.ndarray | None, ...]  # (m, q); None where a column that it needs is absent
+    codes: tuple[np.ndarray | None, ...]  # (m,), -1 for an unseen level; None where the column is absent
+    index: pd.Index
+
+
+class Source(Protocol):
+    """What the user handed over: a formula with its frame, or a program with its arguments."""
+
+    @property
+    def title(self) -> str:
+        """The formula, or the program's name."""
+
+    @property
+    def response(self) -> str:
+        """The label of the response."""
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The rows in use, on their original index, with the columns that the model reads."""
+
+    def program(self, design: Design) -> tuple[Callable[..., Any], Mapping[str, Any]]:
+        """The NumPyro program of the original design or a resample of it, and its keyword arguments."""
+
+    def data(self, design: Design, rows: np.ndarray | None) -> Any:
+        """A resample in the form that `fit` takes. `rows` are its source rows; None for a new response."""
+
+    def encode(self, newdata: Any) -> NewRows: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    design: Design
+    sites: Sites
+    source: Source
+    notes: tuple[str, ...] = ()  # what was dropped or assumed, for the printed fit
+    rows: np.ndarray | None = None  # for a case resample, its rows of `source.frame`
+
+    @property
+    def index(self) -> pd.Index:
+        index = self.source.frame.index
+        return index if self.rows is None else index[self.rows]

@@ -1,0 +1,113 @@
+"""The numbers of a model: response, design matrices and grouping factors, as plain arrays."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from .families import Family
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """A grouping factor and its random effects. With no effects it is only a unit of resampling."""
+
+    name: str
+    levels: np.ndarray  # (G,) labels, in sorted order; every level has a row
+    codes: np.ndarray  # (n,) position of each row's level
+    Z: np.ndarray  # (n, q)
+    effects: tuple[str, ...]  # (q,) labels
+    blocks: tuple[int, ...]  # sizes of the consecutive runs of correlated effects
+
+    @property
+    def size(self) -> int:
+        return len(self.levels)
+
+    def parents(self, outer: Grouping) -> np.ndarray | None:
+        """The level of `outer` that holds each of our levels, or None if we are not nested in it."""
+        parents = np.zeros(self.size, dtype=np.intp)
+        parents[self.codes] = outer.codes
+        return parents if np.array_equal(parents[self.codes], outer.codes) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """link(E y) = offset + X β + Σ Z b, in float64."""
+
+    y: np.ndarray  # (n,); successes, for a binomial
+    X: np.ndarray  # (n, p), of full column rank
+    offset: np.ndarray  # (n,)
+    weights: np.ndarray  # (n,) positive precision weights; trials, for a binomial
+    groupings: tuple[Grouping, ...]  # by rising number of levels, so outermost first
+    family: Family
+    terms: tuple[str, ...]  # (p,) labels
+
+    @property
+    def nobs(self) -> int:
+        return len(self.y)
+
+    @cached_property
+    def random(self) -> tuple[Grouping, ...]:
+        """The groupings that carry random effects."""
+        return tuple(grouping for grouping in self.groupings if grouping.effects)
+
+    @cached_property
+    def crossed(self) -> bool:
+        return any(inner.parents(outer) is None for outer, inner in pairwise(self.groupings))
+
+    @cached_property
+    def outermost(self) -> tuple[np.ndarray, int]:
+        """Each row's outermost cluster and their number. With no grouping, each row is its own."""
+        if not self.groupings:
+            return np.arange(self.nobs), self.nobs
+        return self.groupings[0].codes, self.groupings[0].size
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for two designs exactly when their numbers and structure are."""
+        digest = hashlib.sha256(repr((self.family.name, self.family.link, self.terms)).encode())
+        arrays = [self.y, self.X, self.offset, self.weights]
+        for grouping in self.groupings:
+            digest.update(repr((grouping.name, grouping.blocks)).encode())
+            arrays += [grouping.codes, grouping.Z]
+        for array in arrays:
+            digest.update(np.ascontiguousarray(array, dtype=np.float64).tobytes())
+        return digest.hexdigest()
+
+    def take(self, rows: np.ndarray, codes: tuple[np.ndarray, ...]) -> Design:
+        """The design of these rows, where `codes` gives each its cluster in every grouping.
+
+        A second copy of cluster "a" is labelled "a#2". Columns stay as they are, so X may lose rank.
+        """
+        groupings = []
+        for grouping, new in zip(self.groupings, codes, strict=True):
+            _, first, compact = np.unique(new, return_index=True, return_inverse=True)
+            levels = _label_copies(grouping.levels, grouping.codes[rows[first]])
+            groupings.append(replace(grouping, levels=levels, codes=compact, Z=grouping.Z[rows]))
+        return replace(
+            self,
+            y=self.y[rows],
+            X=self.X[rows],
+            offset=self.offset[rows],
+            weights=self.weights[rows],
+            groupings=tuple(groupings),
+        )
+
+
+def _label_copies(levels: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    if len(np.unique(sources)) == len(sources):
+        return levels[sources]
+    names = [str(level) for level in levels]
+    mark = "#"
+    while any(mark in name for name in names):
+        mark += "#"
+    seen = np.zeros(len(levels), dtype=int)
+    labels = []
+    for source in sources:
+        seen[source] += 1
+        labels.append(names[source] if seen[source] == 1 else f"{names[source]}{mark}{seen[source]}")
+    return np.array(labels, dtype=object)

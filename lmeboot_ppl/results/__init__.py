@@ -1,0 +1,1 @@
+"""Labelled replicates, their intervals and their storage."""

@@ -1,0 +1,56 @@
+"""What a bootstrap run hands to the results layer, as plain arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Named values for several data sets, batch axis first. NaN marks what is missing."""
+
+    sites: dict[str, np.ndarray]
+    standard_errors: dict[str, np.ndarray]  # of the sites that have one
+    # For each data set, what `statistic` returned as `statistics.unpack` gives it, or None if it failed.
+    statistics: list[Any] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Jackknife:
+    values: Batch
+    factor: np.ndarray  # (J,) the grouping factor, by name, from which each refit left something out
+
+
+class Origin(Protocol):
+    """The live run behind a result. A result read from a file has none."""
+
+    def sample(self, replicate: int) -> Any:
+        """The data of one replicate."""
+
+    def jackknife(self) -> Jackknife: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    estimate: Batch  # of length 1
+    replicates: Batch
+    dims: Mapping[str, tuple[str, ...]]
+    coords: Mapping[str, np.ndarray]
+    converged: np.ndarray  # (B,) bool
+    singular: np.ndarray  # (B,) bool
+    deviance: np.ndarray  # (B,)
+    status: np.ndarray  # (B,) str: "ok", or a short snake_case reason
+    messages: dict[int, str]  # a sentence for each draw whose status is not "ok"
+    response: str
+    observed: np.ndarray  # (n,)
+    frame: pd.DataFrame
+    # Strings and numbers: model, method, refit_method, scheme, seed, fingerprint.
+    settings: dict[str, str | int | float]
+    notes: tuple[str, ...] = ()  # cautions to print with the result
+    # Interval type to a warning that `confint` gives when asked for it.
+    interval_warnings: dict[str, str] = field(default_factory=dict)
