@@ -54,3 +54,5 @@ class Record:
     notes: tuple[str, ...] = ()  # cautions to print with the result
     # Interval type to a warning that `confint` gives when asked for it.
     interval_warnings: dict[str, str] = field(default_factory=dict)
+    # Interval type to the reason why it is not defined: refused by name, and skipped by "all".
+    interval_refusals: dict[str, str] = field(default_factory=dict)

@@ -1,0 +1,294 @@
+"""The result of a bootstrap. What needs xarray, ArviZ, HDF5 or matplotlib is imported on first use."""
+
+from __future__ import annotations
+
+import operator
+import os
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from . import display
+from .confint import check_level, interval_table, warn_of_missing
+from .contents import Contents, from_record
+from .joining import join
+from .messages import warn
+from .record import Origin, Record
+from .tables import failure_table, summary_table
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+_MAX_PANELS = 40
+
+
+class Bootstrap:
+    """Replicates of a fit's parameters and statistics. `bootstrap`, `load` and `combine` make one.
+
+    Examples
+    --------
+    >>> import lmeboot_ppl as lb
+    >>> fit = lb.fit("Reaction ~ Days + (1 | Subject)", lb.load_dataset("sleepstudy"))
+    >>> boot = lb.bootstrap(fit, B=200, seed=1)
+    >>> len(boot)
+    200
+    """
+
+    def __init__(self, contents: Contents, origins: list[tuple[Origin | None, int]]) -> None:
+        self._contents = contents
+        self._origins = origins  # each run's origin (None if read from a file) and its number of draws
+        self._idata: dict[bool, Any] = {}
+
+    @classmethod
+    def _from_record(cls, record: Record, origin: Origin | None) -> Bootstrap:
+        return cls(from_record(record, origin), [(origin, len(record.status))])
+
+    def __len__(self) -> int:
+        return len(self._contents)
+
+    def __repr__(self) -> str:
+        return display.as_text(self._contents)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._contents)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_idata": {}}  # the reader may have the other generation of ArviZ
+
+    @property
+    def idata(self) -> Any:
+        """The result as an `InferenceData` (ArviZ 0.x) or a `DataTree` (1.x), replicates in `posterior`.
+
+        Examples
+        --------
+        >>> import lmeboot_ppl as lb
+        >>> fit = lb.fit("Reaction ~ Days + (1 | Subject)", lb.load_dataset("sleepstudy"))
+        >>> lb.bootstrap(fit, B=200, seed=1).idata.posterior["beta"].shape
+        (1, 200, 2)
+        """
+        from .arviz_data import from_groups
+        from .groups import attributes, jackknife_group, to_groups
+
+        contents = self._contents
+        has_jackknife = contents.jackknife.known is not None
+        if not self._idata:
+            self._idata = {has_jackknife: from_groups(to_groups(contents), attributes(contents))}
+        elif has_jackknife not in self._idata:
+            from .arviz_data import add_group
+
+            self._idata = {True: add_group(self._idata[False], "jackknife", jackknife_group(contents))}
+        return self._idata[has_jackknife]
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """One row for each failed draw: `draw`, `status`, `reason` and the `terms` that it lacks.
+
+        Each term that some failed draw lacks also has a boolean column.
+
+        Examples
+        --------
+        >>> import lmeboot_ppl as lb
+        >>> fit = lb.fit("Reaction ~ Days + (1 | Subject)", lb.load_dataset("sleepstudy"))
+        >>> len(lb.bootstrap(fit, B=200, seed=1).failures)
+        0
+        """
+        return failure_table(self._contents)
+
+    def summary(self, var_names: str | Iterable[str] | None = None) -> pd.DataFrame:
+        """By term: the estimate, the replicates' mean, standard deviation and bias, and how many are missing.
+
+        Examples
+        --------
+        >>> import lmeboot_ppl as lb
+        >>> fit = lb.fit("Reaction ~ Days + (1 | Subject)", lb.load_dataset("sleepstudy"))
+        >>> lb.bootstrap(fit, B=200, seed=1).summary().loc["beta[Days]"].index.tolist()
+        ['estimate', 'mean', 'se', 'bias', 'missing']
+        """
+        return summary_table(self._contents, self._contents.layout.select(var_names))
+
+    def confint(
+        self,
+        type: str | Iterable[str] = "perc",
+        level: float = 0.95,
+        var_names: str | Iterable[str] | None = None,
+    ) -> pd.DataFrame:
+        """Confidence intervals, one row for each type and term.
+
+        Parameters
+        ----------
+        type
+            "perc", "basic", "norm", "wald", "bca", "studentized", a list of them, or "all" for those
+            that apply. "bca" runs the jackknife on first use. "studentized" covers the terms that have
+            a standard error.
+        level
+            Between 0 and 1.
+        var_names
+            Names of variables (`"beta"`) or of terms (`"beta[Days]"`). The default is all.
+
+        Examples
+        --------
+        >>> import lmeboot_ppl as lb
+        >>> fit = lb.fit("Reaction ~ Days + (1 | Subject)", lb.load_dataset("sleepstudy"))
+        >>> table = lb.bootstrap(fit, B=200, seed=1).confint(["perc", "basic"], level=0.9, var_names="beta")
+        >>> table.columns.tolist()
+        ['term', 'estimate', 'lower', 'upper', 'type', 'level']
+        """
+        return interval_table(self._contents, type, level, self._contents.layout.select(var_names))
+
+    def cov(self, var_names: str | Iterable[str] | None = None) -> pd.DataFrame:
+        """The covariance of the replicates. Each pair of terms uses the draws that have both.
+
+        Examples
+        --------
+        >>> import lmeboot_ppl as lb
+        >>> fit = lb.fit("Reaction ~ Days + (1 | Subject)", lb.load_dataset("sleepstudy"))
+        >>> lb.bootstrap(fit, B=200, seed=1).cov("beta").index.tolist()
+        ['beta[Intercept]', 'beta[Days]']
+        """
+        columns = self._contents.layout.select(var_names)
+        labels = [self._contents.layout.terms[column] for column in columns]
+        replicates = self._contents.flat_replicates[:, columns]
+        warn_of_missing(replicates, labels)
+        # pandas would drop infinite replicates in silence; they leave the covariance undefined.
+        replicates[:, np.isinf(replicates).any(axis=0)] = np.nan
+        return pd.DataFrame(replicates, columns=labels).cov(min_periods=2)
+
+    def derive(self, /, **functions: Callable[[xr.Dataset], Any]) -> Bootstrap:
+        """A new result with more variables, each a function of the Dataset of the existing ones.
+
+        Write each function for one draw, as if for `fit.params`. It is applied to the estimates, to each
+        replicate and to the jackknife, so every interval type but "studentized" covers the new variable.
+
+        Examples
+        --------
+        >>> import lmeboot_ppl as lb
+        >>> fit = lb.fit("Reaction ~ Days + (1 | Subject)", lb.load_dataset("sleepstudy"))
+        >>> boot = lb.bootstrap(fit, B=200, seed=1).derive(week=lambda p: 7 * p.beta.sel(term="Days"))
+        >>> round(float(boot.summary().loc["week", "estimate"]), 1)
+        73.3
+        """
+        from .derive import with_derived
+
+        contents = self._contents
+        for name, function in functions.items():
+            contents = with_derived(contents, name, function)
+        return Bootstrap(contents, self._origins)
+
+    def sample(self, k: int) -> Any:
+        """The data of draw `k`, as `resample` gives them.
+
+        Examples
+        --------
+        >>> import lmeboot_ppl as lb
+        >>> fit = lb.fit("Reaction ~ Days + (1 | Subject)", lb.load_dataset("sleepstudy"))
+        >>> len(lb.bootstrap(fit, B=200, seed=1).sample(7))
+        180
+        """
+        k = operator.index(k)
+        if not 0 <= k < len(self):
+            raise IndexError(f"There is no draw {k}: the draws are 0 to {len(self) - 1}.")
+        ends = np.cumsum([size for _, size in self._origins])
+        origin, size = self._origins[int(np.searchsorted(ends, k, side="right"))]
+        replicate = int(self._contents.draws.replicate[k])
+        if origin is None:
+            raise ValueError(
+                f"Draw {k} was read from a file, which holds no resamples. With the original fit and the "
+                f"scheme {self._contents.settings['scheme']}, it is number {replicate} of "
+                f"lb.resample(fit, scheme, B={size}, seed={self._contents.draws.seed[k]})."
+            )
+        return origin.sample(replicate)
+
+    def plot(
+        self,
+        var_names: str | Iterable[str] | None = None,
+        *,
+        levels: tuple[float, float] = (0.66, 0.95),
+        figsize: tuple[float, float] | None = None,
+    ) -> Figure:
+        """A half-eye plot for each term: its density, two percentile intervals and the original estimate.
+
+        Without `var_names`, it draws the first 40 terms, and each correlation once.
+
+        Examples
+        --------
+        >>> import lmeboot_ppl as lb
+        >>> fit = lb.fit("Reaction ~ Days + (1 | Subject)", lb.load_dataset("sleepstudy"))
+        >>> len(lb.bootstrap(fit, B=200, seed=1).plot("beta").axes)
+        2
+        """
+        from ..plots.half_eye import half_eye_figure
+        from .intervals import percentile
+
+        contents = self._contents
+        if np.shape(levels) != (2,):
+            raise ValueError(f"levels must be two numbers, such as (0.66, 0.95), not {levels!r}.")
+        ordered = sorted(map(check_level, levels))
+        columns = np.flatnonzero(~contents.redundant)
+        if var_names is not None:
+            columns = contents.layout.select(var_names)
+        elif len(columns) > _MAX_PANELS:
+            warn(f"The plot shows the first {_MAX_PANELS} of {len(columns)} terms. Choose with `var_names`.")
+            columns = columns[:_MAX_PANELS]
+        labels = [contents.layout.terms[column] for column in columns]
+        replicates = contents.flat_replicates[:, columns]
+        limits = [(level, percentile(replicates, level)) for level in ordered]
+        return half_eye_figure(labels, contents.flat_estimates[columns], replicates, limits, figsize)
+
+    def save(self, path: str | os.PathLike[str], *, jackknife: bool = True) -> None:
+        """Write a netCDF file for `load`. A file already at `path` is replaced whole or not at all.
+
+        The file holds the data that the model used. The jackknife is computed and stored, so that BCa
+        works after loading, unless `jackknife` is False.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import lmeboot_ppl as lb
+        >>> fit = lb.fit("Reaction ~ Days + (1 | Subject)", lb.load_dataset("sleepstudy"))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     lb.bootstrap(fit, B=200, seed=1).save(f"{folder}/boot.nc")
+        """
+        from .storage import write
+
+        write(self._contents, path, jackknife=jackknife)
+
+
+def load(path: str | os.PathLike[str]) -> Bootstrap:
+    """Read a file that `Bootstrap.save` wrote. No formula is evaluated and nothing is unpickled.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import lmeboot_ppl as lb
+    >>> fit = lb.fit("Reaction ~ Days + (1 | Subject)", lb.load_dataset("sleepstudy"))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     lb.bootstrap(fit, B=200, seed=1).save(f"{folder}/boot.nc")
+    ...     len(lb.load(f"{folder}/boot.nc"))
+    200
+    """
+    from .storage import read
+
+    contents = read(path)
+    starts = np.flatnonzero(contents.draws.replicate == 0)
+    return Bootstrap(contents, [(None, int(size)) for size in np.diff([*starts, len(contents)])])
+
+
+def combine(results: Iterable[Bootstrap]) -> Bootstrap:
+    """Join runs of one fit and scheme that were made with different seeds.
+
+    Examples
+    --------
+    >>> import lmeboot_ppl as lb
+    >>> fit = lb.fit("Reaction ~ Days + (1 | Subject)", lb.load_dataset("sleepstudy"))
+    >>> len(lb.combine([lb.bootstrap(fit, B=200, seed=seed) for seed in (1, 2)]))
+    400
+    """
+    runs = list(results) if isinstance(results, Iterable) else None
+    if runs is None or not all(isinstance(run, Bootstrap) for run in runs):
+        raise TypeError("combine takes a list of Bootstrap results, as in combine([a, b]).")
+    if not runs:
+        raise ValueError("combine needs at least one result.")
+    return Bootstrap(join([run._contents for run in runs]), [pair for run in runs for pair in run._origins])

@@ -1,0 +1,185 @@
+"""The table of intervals: which types apply, and what the user must be told about them."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from . import intervals
+from .contents import Contents
+from .messages import listing, warn
+
+TYPES = ("perc", "basic", "norm", "wald", "bca", "studentized")
+
+
+def check_level(level: float) -> float:
+    if isinstance(level, numbers.Real) and 0 < level < 1:
+        return float(level)
+    percent = isinstance(level, numbers.Real) and 1 < level < 100
+    hint = f" For {level}%, write {level / 100:g}." if percent else ""
+    raise ValueError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}.{hint}")
+
+
+def check_type(kind: object) -> str:
+    if isinstance(kind, str) and kind.lower() in TYPES:
+        return kind.lower()
+    hint = " Give a level as `level=`." if isinstance(kind, numbers.Real) else ""
+    raise ValueError(f"Unknown interval type {kind!r}. The types are {listing(map(repr, TYPES))}.{hint}")
+
+
+def interval_table(
+    contents: Contents, types: str | Iterable[str], level: float, columns: np.ndarray
+) -> pd.DataFrame:
+    """Intervals for the terms at the positions `columns`."""
+    level = check_level(level)
+    se = contents.layout.flatten(contents.standard_errors, 1)[0]
+    has_se = np.isfinite(se[columns])
+    kinds = _chosen(types, _refusals(contents, bool(has_se.any())))
+
+    chosen = _Terms(contents, columns, level)
+    chosen.warn_of_replicates()
+    tables = []
+    for kind in kinds:
+        if kind in contents.interval_warnings:
+            warn(contents.interval_warnings[kind])
+        terms = _Terms(contents, columns[has_se], level) if kind == "studentized" else chosen
+        lower, upper = terms.limits(kind)
+        table = {"term": terms.labels, "estimate": terms.estimate, "lower": lower, "upper": upper}
+        tables.append(pd.DataFrame(table | {"type": kind, "level": level}))
+    return pd.concat(tables, ignore_index=True)
+
+
+def warn_of_missing(replicates: np.ndarray, labels: Iterable[str]) -> None:
+    missing = np.isnan(replicates).sum(axis=0)
+    if missing.any():
+        counts = [f"{label} ({n})" for label, n in zip(labels, missing, strict=True) if n]
+        which = f"{missing[0]} for every term" if len(counts) > 1 and np.ptp(missing) == 0 else listing(counts)
+        warn(
+            f"Of {len(replicates)} draws, those that failed or are missing were left out: {which}. "
+            "The rest may not be representative; see `failures`."
+        )
+
+
+def _refusals(contents: Contents, any_se: bool) -> dict[str, str]:
+    refusals = {}
+    if not contents.jackknife.available:
+        refusals["bca"] = "It needs the jackknife, and this result was saved without one."
+    if not any_se:
+        having = listing(contents.standard_errors) or "none"
+        refusals["studentized"] = f"It needs a term with a standard error. Variables with one: {having}."
+    return refusals | contents.interval_refusals
+
+
+def _chosen(types: str | Iterable[str], refusals: dict[str, str]) -> list[str]:
+    usable = [kind for kind in TYPES if kind not in refusals]
+    asked = list(types) if isinstance(types, Iterable) and not isinstance(types, str) else [types]
+    kinds: list[str] = []
+    for kind in asked or [types]:
+        kinds += usable if isinstance(kind, str) and kind.lower() == "all" else [check_type(kind)]
+    for kind in kinds:
+        if kind in refusals:
+            raise ValueError(
+                f"The {kind!r} interval is not available. {refusals[kind]} "
+                f"Types that apply: {listing(map(repr, usable))}."
+            )
+    return list(dict.fromkeys(kinds))
+
+
+class _Terms:
+    """Some of a result's terms, at one level."""
+
+    def __init__(self, contents: Contents, columns: np.ndarray, level: float) -> None:
+        self.contents, self.columns, self.level = contents, columns, level
+        self.labels = [contents.layout.terms[column] for column in columns]
+        self.estimate = contents.flat_estimates[columns]
+        self.replicates = contents.flat_replicates[:, columns]
+        self.count = intervals.count(self.replicates)
+        self.constant = intervals.constant(self.replicates)
+        self.too_few = intervals.beyond_extremes(intervals.tails(level), self.count)
+
+    def warn(self, affected: np.ndarray, message: str) -> None:
+        if affected.any():
+            warn(message.replace("{}", listing(self.labels[k] for k in np.flatnonzero(affected))))
+
+    def warn_of_replicates(self) -> None:
+        warn_of_missing(self.replicates, self.labels)
+        self.warn(self.count == 0, "No draw has a value for {}, so the limits are NaN.")
+        few = self.too_few & (self.count > 0)
+        if few.any():
+            warn(
+                f"B is too small for level {self.level:g}: with {self.count[few].min()} usable draws, its "
+                f"tails lie beyond the most extreme one. It takes {math.ceil(2 / (1 - self.level) - 1 - 1e-6)} "
+                "to reach them, and many more for stable limits."
+            )
+        self.warn(
+            self.constant & (self.count > 1) & ~self.contents.redundant[self.columns],
+            "Every replicate of {} has the same value. An interval of no width shows that the resamples "
+            "do not move it, not that it is known exactly.",
+        )
+        self.warn(
+            np.isinf(self.replicates).any(axis=0),
+            "Some replicates of {} are infinite. They count in quantiles, and leave the 'norm' and "
+            "'wald' limits NaN.",
+        )
+        self.warn(
+            ~np.isfinite(self.estimate) & (self.count > 0),
+            "The estimate of {} is not finite, so only the 'perc' interval has a meaning.",
+        )
+
+    def limits(self, kind: str) -> np.ndarray:
+        if kind == "perc":
+            return intervals.percentile(self.replicates, self.level)
+        if kind == "bca":
+            return self._bca()
+        if kind == "studentized":
+            return self._studentized()
+        function = {"basic": intervals.basic, "norm": intervals.normal, "wald": intervals.wald}[kind]
+        return function(self.estimate, self.replicates, self.level)
+
+    def _studentized(self) -> np.ndarray:
+        contents, flatten = self.contents, self.contents.layout.flatten
+        se = flatten(contents.standard_errors, 1)[0, self.columns]
+        replicate_se = flatten(contents.replicate_standard_errors, len(contents))[:, self.columns]
+        lost = self.count - intervals.count(intervals.pivots(self.estimate, self.replicates, replicate_se))
+        self.warn(
+            lost > 0,
+            f"Up to {lost.max()} draws of {{}} have no standard error, and were left out of the "
+            "studentized interval.",
+        )
+        return intervals.studentized(self.estimate, self.replicates, se, replicate_se, self.level)
+
+    def _bca(self) -> np.ndarray:
+        refits = self.contents.jackknife.get()
+        jackknife = self.contents.layout.flatten(refits.values, len(refits.factor))[:, self.columns]
+        z0 = intervals.bias_correction(self.estimate, self.replicates)
+        a = intervals.acceleration(jackknife, refits.factor)
+        tails = intervals.bca_tails(z0, a, self.level)
+
+        failed = np.isnan(jackknife).sum(axis=0)
+        self.warn(
+            (failed > 0) & np.isfinite(a),
+            f"Up to {failed.max()} of {len(jackknife)} jackknife refits failed for {{}}, and were left out "
+            "of BCa's acceleration.",
+        )
+        self.warn(
+            np.isnan(a) & (self.count > 0),
+            "The BCa limits of {} are NaN: the jackknife gave fewer than two values, or an infinite one.",
+        )
+        self.warn(
+            intervals.constant(jackknife) & (a == 0) & ~self.constant,
+            "The jackknife estimates of {} do not vary, so BCa's acceleration was taken as zero.",
+        )
+        self.warn(
+            np.isinf(z0),
+            "The BCa limits of {} are NaN: every replicate lies on one side of the estimate.",
+        )
+        self.warn(
+            intervals.beyond_extremes(tails, self.count) & ~self.too_few & ~self.constant,
+            "B is too small for the BCa interval of {}: an adjusted tail lies beyond the most extreme "
+            "replicate, so that limit is unreliable.",
+        )
+        return intervals.quantiles(self.replicates, tails)

@@ -1,0 +1,76 @@
+"""How a result prints, in a terminal and in a notebook."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from .contents import Contents
+from .messages import listing
+from .tables import summary_table
+
+_MAX_ROWS = 40
+
+
+def as_text(contents: Contents) -> str:
+    heading = [f"  {key + ':':<8}{value}" for key, value in _heading(contents).items()]
+    table, footer = _body(contents)
+    return "\n".join(["Bootstrap", *heading, "", table.to_string(), "", *footer])
+
+
+def as_html(contents: Contents) -> str:
+    heading = [f"{key}: <code>{escape(value)}</code>" for key, value in _heading(contents).items()]
+    table, footer = _body(contents)
+    # The classes keep MathJax from reading a pair of dollar signs in a label as mathematics.
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore">'
+        f"<p><strong>Bootstrap</strong><br>{'<br>'.join(heading)}</p>"
+        f"{table.to_html(escape=True, border=0)}<p>{'<br>'.join(map(escape, footer))}</p></div>"
+    )
+
+
+def _heading(contents: Contents) -> dict[str, str]:
+    settings = contents.settings
+    method = str(settings["method"])
+    if settings.get("refit_method", method) != method:
+        method += f", replicates refitted by {settings['refit_method']}"
+    seeds = pd.unique(contents.draws.seed)
+    return {
+        "Model": str(settings["model"]),
+        "Method": method,
+        "Scheme": str(settings["scheme"]),
+        "Draws": f"B = {len(contents)}, {'seed' if len(seeds) == 1 else 'seeds'} {listing(seeds)}",
+    }
+
+
+def _body(contents: Contents) -> tuple[pd.DataFrame, list[str]]:
+    columns = np.flatnonzero(~contents.redundant)
+    summary = summary_table(contents, columns[:_MAX_ROWS])
+    values = summary.drop(columns="missing")
+    rows = [_rounded(row, se) for row, se in zip(values.to_numpy(), summary["se"], strict=True)]
+    table = pd.DataFrame(rows, index=values.index, columns=values.columns)
+    if summary["missing"].any():
+        table["missing"] = summary["missing"]
+
+    status, singular = contents.draws.status, int(contents.draws.singular.sum())
+    reasons = Counter(status[status != "ok"].tolist())
+    by_reason = ", ".join(f"{reason}: {n}" for reason, n in reasons.most_common())
+    footer = [f"... and {len(columns) - _MAX_ROWS} more terms in summary()"] * (len(columns) > _MAX_ROWS)
+    footer.append(f"Singular draws: {singular}" + f" ({singular / len(contents):.1%}, kept)" * bool(singular))
+    footer.append(f"Failed draws: {reasons.total()}" + f" ({by_reason}); see `failures`" * bool(reasons))
+    return table, footer + [f"Note: {note}" for note in contents.notes]
+
+
+def _rounded(row: np.ndarray, se: float) -> list[str]:
+    """To the third digit of the standard error, which suits a term of any scale."""
+    if not 0 < se < math.inf:
+        return [f"{value:.6g}" for value in row]
+    decimals = 2 - math.floor(math.log10(se))
+    if -6 <= decimals <= 7:
+        return [f"{value:z.{max(decimals, 0)}f}" for value in row]
+    digits = [decimals + math.floor(math.log10(abs(x))) if 0 < abs(x) < math.inf else 0 for x in row]
+    return [f"{value:.{min(max(n, 1), 12)}e}" for value, n in zip(row, digits, strict=True)]
