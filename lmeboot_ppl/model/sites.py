@@ -1,0 +1,57 @@
+"""The site names of a formula's program, and estimates under those names."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .correlations import correlated_pairs
+from .design import Design, Grouping
+from .parameters import Parameters
+
+
+def site_name(prefix: str, grouping: Grouping) -> str:
+    # A DataTree reads "/" as a path.
+    return f"{prefix}_{grouping.name.replace('/', '_')}"
+
+
+class FormulaSites:
+    """`beta`, the family's scale, and `sd_g` and `corr_g` for each grouping factor `g`."""
+
+    def __init__(self, design: Design) -> None:
+        self._scale = design.family.scale_site
+        self._groupings = [
+            (site_name("sd", grouping), site_name("corr", grouping), correlated_pairs(grouping.blocks))
+            for grouping in design.random
+        ]
+        self.dims: dict[str, tuple[str, ...]] = {}
+        self.coords: dict[str, np.ndarray] = {}
+        self._add("beta", "term", list(design.terms))
+        for grouping, (sd, corr, pairs) in zip(design.random, self._groupings, strict=True):
+            effects = grouping.effects
+            self._add(sd, site_name("effect", grouping), list(effects))
+            labels = [f"{effects[a]}, {effects[b]}" for a, b in zip(*pairs, strict=True)]
+            self._add(corr, site_name("pair", grouping), labels)
+        if self._scale:
+            self.dims[self._scale] = ()
+
+    def _add(self, site: str, dimension: str, labels: list[str]) -> None:
+        if labels:
+            self.dims[site] = (dimension,)
+            self.coords[dimension] = np.array(labels, dtype=object)
+
+    def values(self, parameters: Parameters) -> dict[str, np.ndarray]:
+        values = {"beta": parameters.beta, self._scale: parameters.scale}
+        for (sd_name, corr_name, (a, b)), covariance in zip(
+            self._groupings, parameters.covariances, strict=True
+        ):
+            sd = np.sqrt(np.einsum("bjj->bj", covariance))
+            product = sd[:, a] * sd[:, b]
+            # Beside a zero SD a correlation is undefined; zero keeps sd * sd * corr the covariance.
+            values[corr_name] = covariance[:, a, b] / np.where(product == 0, 1, product)
+            on_edge = np.abs(np.abs(values[corr_name]) - 1) < 1e-13
+            values[corr_name] = np.where(on_edge, np.sign(values[corr_name]), values[corr_name])
+            values[sd_name] = sd
+        return {name: values[name] for name in self.dims}
+
+    def standard_errors(self, parameters: Parameters) -> dict[str, np.ndarray]:
+        return {"beta": np.sqrt(np.einsum("bjj->bj", parameters.vcov))} if "beta" in self.dims else {}
