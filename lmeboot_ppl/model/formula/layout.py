@@ -1,0 +1,103 @@
+"""The columns of one model matrix. formulaic decides which factors of a term lose a level."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from .limits import MAX_CELLS
+from .syntax import Node
+from .terms import Term, variables_of
+from .variables import Factor, Variable
+
+_CELLS_AT_ONCE = 250_000
+
+Part = tuple[tuple[int, bool], ...]  # the variables of a product, each with whether it is contrast coded
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    nodes: tuple[Node, ...]
+    variables: tuple[Variable, ...]
+    parts: tuple[Part, ...]
+    labels: tuple[str, ...]
+
+    def matrix(self, values: Mapping[Node, np.ndarray], rows: int) -> np.ndarray:
+        """The matrix, from each variable's numbers or level codes."""
+        check_cells(rows, len(self.labels))
+        codings = {
+            (i, reduced): variable.coding(reduced)
+            for i, reduced in set().union(*self.parts)
+            if isinstance(variable := self.variables[i], Factor)
+        }
+        arrays = [values[node] for node in self.nodes]
+        matrix = np.empty((rows, len(self.labels)))
+        step = _CELLS_AT_ONCE // max(len(self.labels), 1)
+        for start in range(0, rows, step):
+            chunk, column = matrix[start : start + step], 0
+            for part in self.parts:
+                block = np.ones((len(chunk), 1))
+                for key in part:
+                    own = arrays[key[0]][start : start + step]
+                    own = codings[key][own] if key in codings else own
+                    with np.errstate(over="ignore", invalid="ignore"):
+                        block = (own[:, :, None] * block[:, None, :]).reshape(len(chunk), -1)
+                chunk[:, column : column + block.shape[1]] = block + 0.0  # clears a -0.0
+                column += block.shape[1]
+        return matrix
+
+
+def lay_out(terms: tuple[Term, ...], known: Mapping[Node, Variable], limit: int, what: str) -> Layout:
+    nodes = variables_of(terms)
+    variables = tuple(known[node] for node in nodes)
+    positions = {node: position for position, node in enumerate(nodes)}
+    parts = _parts(
+        tuple(tuple(positions[node] for node in term) for term in terms),
+        tuple(isinstance(variable, Factor) for variable in variables),
+    )
+    names = [[variables[i].names(reduced) for i, reduced in part] for part in parts]
+    if (width := sum(math.prod(map(len, part)) for part in names)) > limit:
+        raise ValueError(
+            f"{what} would have {width:,} columns; the limit is {limit:,}. "
+            "Use fewer interactions, or make a factor with many levels a grouping factor."
+        )
+    # The first variable of a product varies fastest.
+    labels = tuple(":".join(reversed(p)) or "Intercept" for part in names for p in product(*reversed(part)))
+    for label, count in Counter(labels).items():
+        if count > 1:
+            raise ValueError(f"{what} would have two columns labelled {label!r}. Rename that data column.")
+    return Layout(nodes, variables, parts, labels)
+
+
+def check_cells(rows: int, width: int) -> None:
+    if rows * width > MAX_CELLS:
+        raise ValueError(
+            f"A model matrix of {rows:,} rows and {width:,} columns passes the limit of {MAX_CELLS:,} cells. "
+            "Use fewer terms, or make a factor with many levels a grouping factor."
+        )
+
+
+@lru_cache(maxsize=256)
+def _parts(terms: tuple[tuple[int, ...], ...], factors: tuple[bool, ...]) -> tuple[Part, ...]:
+    if not any(factors):
+        return tuple(tuple((i, False) for i in term) for term in terms)
+    from formulaic import Formula  # slow to import
+
+    # The coding depends only on which variables are factors, so two stand-in rows settle it.
+    stand_in = pd.DataFrame(
+        {f"v{i}": pd.Categorical([0, 1]) if factor else [0.0, 1.0] for i, factor in enumerate(factors)}
+    )
+    formula = Formula([":".join(f"v{i}" for i in term) or "1" for term in terms])
+    structure = formula.get_model_matrix(stand_in, output="numpy", context={}).model_spec.structure
+    return tuple(
+        tuple((int(scoped.factor.expr[1:]), scoped.reduced) for scoped in part.factors)
+        for term in structure
+        for part in term.scoped_terms
+    )
