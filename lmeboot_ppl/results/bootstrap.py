@@ -69,7 +69,7 @@ class Bootstrap:
         >>> lb.bootstrap(fit, B=200, seed=1).idata.posterior["beta"].shape
         (1, 200, 2)
         """
-        from .arviz_data import from_groups
+        from .arviz_data import add_group, from_groups
         from .groups import attributes, jackknife_group, to_groups
 
         contents = self._contents
@@ -77,8 +77,6 @@ class Bootstrap:
         if not self._idata:
             self._idata = {has_jackknife: from_groups(to_groups(contents), attributes(contents))}
         elif has_jackknife not in self._idata:
-            from .arviz_data import add_group
-
             self._idata = {True: add_group(self._idata[False], "jackknife", jackknife_group(contents))}
         return self._idata[has_jackknife]
 

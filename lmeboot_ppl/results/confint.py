@@ -56,8 +56,11 @@ def interval_table(
 def warn_of_missing(replicates: np.ndarray, labels: Iterable[str]) -> None:
     missing = np.isnan(replicates).sum(axis=0)
     if missing.any():
-        counts = [f"{label} ({n})" for label, n in zip(labels, missing, strict=True) if n]
-        which = f"{missing[0]} for every term" if len(counts) > 1 and np.ptp(missing) == 0 else listing(counts)
+        # The worst come first, since a long list is cut short.
+        worst = sorted(zip(labels, missing, strict=True), key=lambda pair: -pair[1])
+        counts = [f"{n} for {label}" for label, n in worst if n]
+        alike = len(counts) > 1 and np.ptp(missing) == 0
+        which = f"{missing[0]} for every term" if alike else listing(counts, 4)
         warn(
             f"Of {len(replicates)} draws, those that failed or are missing were left out: {which}. "
             "The rest may not be representative; see `failures`."
@@ -110,9 +113,10 @@ class _Terms:
         self.warn(self.count == 0, "No draw has a value for {}, so the limits are NaN.")
         few = self.too_few & (self.count > 0)
         if few.any():
+            needed = math.ceil(2 / (1 - self.level) - 1 - 1e-6)
             warn(
                 f"B is too small for level {self.level:g}: with {self.count[few].min()} usable draws, its "
-                f"tails lie beyond the most extreme one. It takes {math.ceil(2 / (1 - self.level) - 1 - 1e-6)} "
+                f"tails lie beyond the most extreme one. It takes {needed} "
                 "to reach them, and many more for stable limits."
             )
         self.warn(

@@ -1,0 +1,40 @@
+"""Replace a file whole or not at all."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import secrets
+import shutil
+from pathlib import Path
+
+
+def write_atomically(path: str | os.PathLike[str], data: bytes | memoryview) -> None:
+    """Put `data` at `path`. After a failure, a kill or a power cut, an earlier file there is intact."""
+    target = Path(os.path.realpath(Path(path).expanduser()))  # write through a link, not over it
+    temporary = target.parent / f".lmeboot-{secrets.token_hex(8)}.tmp"
+    try:
+        with temporary.open("xb") as file:
+            with contextlib.suppress(OSError):  # there may be no earlier file, or no modes on this disk
+                shutil.copymode(target, temporary)
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    except OSError as error:
+        message = f"Could not write {path}: {error.strerror or error}. Any earlier file there is unchanged."
+        raise OSError(error.errno, message) from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+    _sync_folder(target.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make the rename itself durable, where the system can."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,161 @@
+"""Bootstraps and posteriors, read into one form and matched term by term."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from . import intervals
+from .arviz_data import get_group
+from .bootstrap import Bootstrap
+from .confint import interval_table, warn_of_missing
+from .groups import LIBRARY, storable_name
+from .layout import Form, Labels, axis_labels, plain_labels, term_labels
+from .messages import listing, warn
+
+
+@dataclass(eq=False)
+class Source:
+    """Variables go by their storable names, which are the same in a `Bootstrap` and in its `idata`."""
+
+    name: Any
+    forms: dict[str, Form]
+    draws: dict[str, np.ndarray] = field(default_factory=dict)  # draw axis first
+    estimates: dict[str, np.ndarray] = field(default_factory=dict)  # a posterior has none
+    bootstrap: Bootstrap | None = None
+    is_bootstrap: bool = False
+    latent: frozenset[str] = frozenset()
+    # Term to its variable and its position there, once `match_terms` has settled the labels.
+    terms: dict[str, tuple[str, int]] = field(default_factory=dict)
+
+    def intervals(self, terms: Sequence[str], kind: str, level: float) -> np.ndarray:
+        """A (terms, 3) array of estimate, lower and upper limit."""
+        places = [self.terms[term] for term in terms]
+        if self.bootstrap is not None:
+            contents = self.bootstrap._contents
+            starts = {key: contents.layout.owners.index(self.forms[key].name) for key in dict(places)}
+            columns = np.array([starts[key] + position for key, position in places])
+            table = interval_table(contents, kind, level, columns).set_index("term")
+            labels = [contents.layout.terms[column] for column in columns]
+            if lacking := [label for label in labels if label not in table.index]:
+                warn(f"No {kind} interval for {listing(lacking)} in {self.name!r}: the limits are NaN.")
+            table = table.reindex(labels)
+            return np.column_stack([contents.flat_estimates[columns], table[["lower", "upper"]]])
+        if self.is_bootstrap and kind != "perc":
+            raise ValueError(f"For {kind!r} intervals, give {self.name!r} as the Bootstrap, not its idata.")
+        flat = {key: self.draws[key].reshape(len(self.draws[key]), -1) for key in dict(places)}
+        draws = np.column_stack([flat[key][:, position] for key, position in places]).astype(float)
+        warn_of_missing(draws, terms)
+        if self.is_bootstrap:
+            centre = np.array([self.estimates[key].flat[position] for key, position in places])
+        else:
+            centre = intervals.quantiles(draws, np.array([[0.5]]))[0]
+        return np.column_stack([centre, *intervals.percentile(draws, level)])
+
+
+def read_source(name: Any, result: Any) -> Source:
+    if isinstance(result, Bootstrap):
+        layout = result._contents.layout
+        forms = {
+            storable_name(variable): Form(
+                variable, layout.shape(variable), dims, _named(layout.axes(variable))
+            )
+            for variable, dims in layout.dims.items()
+        }
+        latent = _latent(result._contents.settings)
+        return Source(name, forms, bootstrap=result, is_bootstrap=True, latent=latent)
+    if (posterior := get_group(result, "posterior")) is not None:
+        return _read_posterior(name, posterior, get_group(result, "estimates"))
+    if callable(getattr(result, "get_samples", None)):
+        return _read_mcmc(name, result)
+    raise TypeError(
+        f"{name!r} is a {type(result).__name__}. Give a Bootstrap, a NumPyro MCMC, or an InferenceData or "
+        "DataTree with a posterior group."
+    )
+
+
+def _latent(settings: Any) -> frozenset[str]:
+    return frozenset(map(storable_name, json.loads(settings.get("latent_sites", "[]"))))
+
+
+def _named(axes: Sequence[Labels]) -> tuple[Labels | None, ...]:
+    """None for an axis labelled 0, 1, 2, ..., which is what ArviZ puts where it was given no labels."""
+    return tuple(None if labels == tuple(range(len(labels))) else labels for labels in axes)
+
+
+def _read_posterior(name: Any, posterior: Any, estimates: Any) -> Source:
+    source = Source(name, {})
+    source.is_bootstrap = estimates is not None and posterior.attrs.get("inference_library") == LIBRARY
+    source.latent = _latent(posterior.attrs)
+    for variable, array in posterior.data_vars.items():
+        sampled = [dim for dim in ("chain", "draw", "sample") if dim in array.dims]
+        if not sampled or array.dtype.kind not in "fiub":
+            continue
+        array, key = array.transpose(*sampled, ...), storable_name(str(variable))
+        dims, shape = array.dims[len(sampled) :], array.shape[len(sampled) :]
+        labels = _named([plain_labels(array[dim].values) for dim in dims])
+        source.forms[key] = Form(str(variable), shape, dims, labels)
+        source.draws[key] = array.values.reshape(int(np.prod(array.shape[: len(sampled)])), *shape)
+        if source.is_bootstrap:
+            # The user may have added to the posterior, or cut it down; a median would not be its estimate.
+            known = variable in estimates and set(estimates[variable].dims) == set(dims)
+            own = estimates[variable].reindex({dim: array[dim] for dim in dims}) if known else None
+            source.estimates[key] = np.full(shape, np.nan) if own is None else own.transpose(*dims).values
+    return source
+
+
+def _read_mcmc(name: Any, mcmc: Any) -> Source:
+    try:
+        samples = {site: np.asarray(values) for site, values in mcmc.get_samples().items()}
+    except (TypeError, AttributeError) as error:
+        raise ValueError(f"{name!r} has no samples by site name. Has the MCMC been run?") from error
+    source = Source(name, {})
+    for site, values in samples.items():
+        blank = (None,) * (values.ndim - 1)
+        source.forms[storable_name(site)] = Form(site, values.shape[1:], blank, blank)
+        source.draws[storable_name(site)] = values
+    return source
+
+
+def match_terms(sources: Sequence[Source]) -> None:
+    """Fill each source's `terms`, so that terms which mean the same have the same label."""
+    ranked = sorted(sources, key=lambda source: not source.is_bootstrap)
+    wanted = {key for source in sources if source.is_bootstrap for key in source.forms}
+    hidden = {key for source in sources for key in source.latent} - wanted
+    for source in sources:
+        for key, form in source.forms.items():
+            if key in hidden:
+                continue
+            rivals = [other.forms[key] for other in ranked if key in other.forms]
+            reference = rivals[0] if key in wanted else next((f for f in rivals if any(f.labels)), rivals[0])
+            positions = np.arange(int(np.prod(form.shape))).reshape(form.shape)
+            if form.dims != reference.dims and None not in form.dims and {*form.dims} == {*reference.dims}:
+                order = [form.dims.index(dim) for dim in reference.dims]
+                positions = positions.transpose(order)
+                form = Form(form.name, positions.shape, reference.dims, tuple(form.labels[k] for k in order))
+            labels = _labels(form, reference, borrow=not source.is_bootstrap)
+            source.terms |= {label: (key, int(k)) for label, k in zip(labels, positions.flat, strict=True)}
+
+
+def _labels(form: Form, reference: Form, borrow: bool) -> list[str]:
+    axes = axis_labels(form)
+    if form.shape == reference.shape:
+        if borrow:
+            pairs = zip(form.labels, reference.labels, axes, axis_labels(reference), strict=True)
+            axes = [
+                lent if _by_position(own, theirs, kept, lent) else kept for own, theirs, kept, lent in pairs
+            ]
+        return term_labels(reference.name, axes)
+    if form.shape and reference.shape and (None in form.labels or None in reference.labels):
+        # Position 0 of three need not be position 0 of two, so keep these terms apart.
+        return [f"{label} (shape {form.shape})" for label in term_labels(reference.name, axes)]
+    return term_labels(reference.name, axes)
+
+
+def _by_position(own: Labels | None, theirs: Labels | None, kept: Labels, lent: Labels) -> bool:
+    """Where either side has no labels, unless ours are their positions in another order."""
+    return own is None or (theirs is None and set(kept) != set(lent))
