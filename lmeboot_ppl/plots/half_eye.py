@@ -30,8 +30,9 @@ def half_eye_figure(
     n_rows = math.ceil(len(labels) / n_columns)
     size = figsize or (max(3.3 * n_columns, 5.0), 2.0 * n_rows + 0.5)
     figure = plt.figure(figsize=size, layout="constrained")
+    grid = figure.add_gridspec(n_rows, n_columns, wspace=0.1, hspace=0.12)
     for k, label in enumerate(labels):
-        axes = figure.add_subplot(n_rows, n_columns, k + 1)
+        axes = figure.add_subplot(grid[divmod(k, n_columns)])
         axes.set_title(wrapped(label, 36), fontsize="medium", **LITERAL)
         _panel(axes, estimates[k], replicates[:, k], [limits[:, k] for _, limits in intervals])
 

@@ -79,7 +79,9 @@ def _refusals(contents: Contents, any_se: bool) -> dict[str, str]:
 
 def _chosen(types: str | Iterable[str], refusals: dict[str, str]) -> list[str]:
     usable = [kind for kind in TYPES if kind not in refusals]
-    asked = list(types) if isinstance(types, Iterable) and not isinstance(types, str) else [types]
+    asked: list[object] = (
+        list(types) if isinstance(types, Iterable) and not isinstance(types, str) else [types]
+    )
     kinds: list[str] = []
     for kind in asked or [types]:
         kinds += usable if isinstance(kind, str) and kind.lower() == "all" else [check_type(kind)]

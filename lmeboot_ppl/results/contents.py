@@ -54,7 +54,8 @@ class LazyJackknife:
         return self.__dict__
 
 
-class _Continuation(NamedTuple):
+@dataclass(frozen=True)
+class _Continuation:
     source: LazyJackknife
     function: Callable[[Refits], Refits]
 
@@ -143,7 +144,7 @@ def _site_form(record: Record, name: str) -> Form:
     shape = np.shape(record.estimate.sites[name])[1:]
     named = tuple(record.dims.get(name, ()))
     dims = named if len(named) == len(shape) else (None,) * len(shape)
-    labels = [plain_labels(record.coords[dim]) if dim in record.coords else None for dim in dims]
+    labels = [plain_labels(record.coords[dim]) if dim and dim in record.coords else None for dim in dims]
     for dim, size, own in zip(dims, shape, labels, strict=True):
         if own is not None and len(own) != size:
             raise ValueError(f"The dimension {dim!r} has {len(own)} labels, but length {size} in {name!r}.")

@@ -111,7 +111,7 @@ def _read_posterior(name: Any, posterior: Any, estimates: Any) -> Source:
 def _read_mcmc(name: Any, mcmc: Any) -> Source:
     try:
         samples = {site: np.asarray(values) for site, values in mcmc.get_samples().items()}
-    except (TypeError, AttributeError) as error:
+    except (AssertionError, TypeError, AttributeError) as error:
         raise ValueError(f"{name!r} has no samples by site name. Has the MCMC been run?") from error
     source = Source(name, {})
     for site, values in samples.items():
