@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 
 from .design import Design
 from .parameters import Parameters
+from .resamples import Resamples
 
 
 class Sites(Protocol):
@@ -63,6 +64,9 @@ class Source(Protocol):
     def data(self, design: Design, rows: np.ndarray | None) -> Any:
         """A resample in the form that `fit` takes. `rows` are its source rows; None for a new response."""
 
+    def column(self, name: str) -> pd.Series:
+        """Any column of the data, used or not, on the rows of `frame`."""
+
     def encode(self, newdata: Any) -> NewRows: ...
 
 
@@ -73,8 +77,24 @@ class Model:
     source: Source
     notes: tuple[str, ...] = ()  # what was dropped or assumed, for the printed fit
     rows: np.ndarray | None = None  # for a case resample, its rows of `source.frame`
+    tuning: Any = None  # of a robust estimator
 
     @property
     def index(self) -> pd.Index:
         index = self.source.frame.index
         return index if self.rows is None else index[self.rows]
+
+    def column(self, name: str) -> pd.Series:
+        column = self.source.column(name)
+        return column if self.rows is None else column.take(self.rows)
+
+    def resampled(self, resamples: Resamples, k: int) -> Model:
+        """The model on one resample."""
+        design, rows = resamples.one(self.design, k)
+        if self.rows is not None:
+            rows = self.rows if rows is None else self.rows[rows]
+        return replace(self, design=design, rows=rows)
+
+    def data(self) -> Any:
+        """The model's data, in the form that `fit` takes."""
+        return self.source.data(self.design, self.rows)

@@ -1,0 +1,136 @@
+"""Bootstrap a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, overload
+
+import numpy as np
+import xarray as xr
+
+from .cautions import warn
+from .engines.base import Status
+from .fit import Fit
+from .model.resamples import Responses
+from .results.bootstrap import Bootstrap
+from .results.record import Record
+from .run import MAX_STORED_NUMBERS, Run, Statistic
+from .schemes import Scheme
+
+
+def bootstrap(
+    fit: Fit,
+    scheme: Scheme | str | None = None,
+    *,
+    B: int = 2000,
+    seed: Any = None,
+    statistic: Statistic | None = None,
+    refit_method: str | None = None,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """Draw B resamples from a fit and refit each.
+
+    :param scheme: `Parametric`, `Residual`, `Case`, `REB` or `Wild`, or its lower-case name for the
+        defaults. The default is parametric, or case for a model with no random effects.
+    :param seed: an integer or a JAX key. Without one, a seed is drawn and stored in the result.
+    :param statistic: a function from a `Fit` to a number, an array, a dict, a Series or a DataFrame.
+    :param refit_method: the method of the refits, where it is not the fit's own.
+    :param progress: whether to show a bar. By default, long runs do.
+
+    >>> import lmeboot_ppl as lb
+    >>> fit = lb.fit("Reaction ~ Days + (Days | Subject)", lb.load_dataset("sleepstudy"))
+    >>> boot = lb.bootstrap(fit, "residual", B=2000, seed=1)
+    >>> boot.confint("bca", var_names="beta").term.tolist()
+    ['beta[Intercept]', 'beta[Days]']
+    """
+    run = Run(fit, scheme, B, seed, statistic=statistic, refit_method=refit_method, progress=progress)
+    for note in run.sampler.notes:
+        warn(note)
+    return Bootstrap._from_record(_record(run), run)
+
+
+def _record(run: Run) -> Record:
+    model, estimates = run.model, run.estimates
+    outcomes = run.outcomes(estimates, run.resamples)
+    status = np.array([status.name.lower() for status in Status], dtype=object)[estimates.status]
+    messages = {int(k): Status(estimates.status[k]).reason for k in np.flatnonzero(estimates.status)}
+    for k, outcome in enumerate(outcomes or ()):
+        if isinstance(outcome, str):
+            status[k] = status[k] if k in messages else "statistic_failed"
+            messages[k] = f"{messages.get(k, '')} The statistic failed with {outcome}".strip()
+    return Record(
+        estimate=run.labelled(run.fit._estimates.parameters, None if outcomes is None else [run.template]),
+        replicates=run.labelled(estimates.parameters, outcomes),
+        dims=model.sites.dims,
+        coords=model.sites.coords,
+        converged=np.isin(estimates.status, (Status.OK, Status.LOST_LEVEL)),
+        singular=estimates.singular,
+        deviance=estimates.deviance,
+        status=status,
+        messages=messages,
+        response=model.source.response,
+        observed=model.design.y,
+        frame=model.source.frame if model.rows is None else model.source.frame.take(model.rows),
+        settings={
+            "model": model.source.title,
+            "method": run.fit.method,
+            "refit_method": run.method,
+            "scheme": repr(run.scheme),
+            "seed": run.seed,
+            "fingerprint": model.design.fingerprint,
+        },
+        notes=run.sampler.notes,
+    )
+
+
+def resample(
+    fit: Fit, scheme: Scheme | str | None = None, *, B: int = 2000, seed: Any = None
+) -> xr.DataArray | Sequence[Any]:
+    """The resamples that `bootstrap` refits at this seed.
+
+    A `draw` by `obs` array of responses, each ready for `Fit.refit`. For `Case`, a lazy sequence of data sets.
+
+    >>> import lmeboot_ppl as lb
+    >>> fit = lb.fit("Reaction ~ Days + (Days | Subject)", lb.load_dataset("sleepstudy"))
+    >>> fit.refit(lb.resample(fit, "wild", B=10, seed=1)[3]).converged
+    True
+    """
+    run = Run(fit, scheme, B, seed)
+    for note in run.sampler.notes:
+        warn(note)
+    if run.scheme.resamples_rows:
+        return DataSets(run, range(run.B))
+    if run.B * fit.nobs > MAX_STORED_NUMBERS:
+        raise ValueError(
+            f"B={run.B:,} responses of {fit.nobs:,} rows pass {MAX_STORED_NUMBERS:,} numbers. Lower B."
+        )
+    y = np.empty((run.B, fit.nobs))
+    for chunk in run.chunks:
+        drawn = run.resamples(chunk)
+        assert isinstance(drawn, Responses)
+        y[chunk.start : chunk.stop] = drawn.y
+    coords = {"draw": np.arange(run.B), "obs": np.asarray(run.model.index.to_flat_index())}
+    attrs = {"scheme": repr(run.scheme), "seed": run.seed}
+    return xr.DataArray(y, coords, ("draw", "obs"), run.model.source.response, attrs)
+
+
+class DataSets(Sequence[Any]):
+    """Case resamples, each drawn when it is asked for."""
+
+    def __init__(self, run: Run, replicates: range) -> None:
+        self._run, self._replicates = run, replicates
+
+    def __len__(self) -> int:
+        return len(self._replicates)
+
+    @overload
+    def __getitem__(self, k: int) -> Any: ...
+    @overload
+    def __getitem__(self, k: slice) -> DataSets: ...
+    def __getitem__(self, k: int | slice) -> Any:
+        if isinstance(k, slice):
+            return DataSets(self._run, self._replicates[k])
+        return self._run.sample(self._replicates[k])
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} data sets from {self._run.scheme}, seed {self._run.seed}>"

@@ -1,0 +1,57 @@
+"""Run an array kernel over replicates: in NumPy as it stands, or compiled on tiles of one fixed width."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..compilation import compile_once
+
+# Called as kernel(xp, static, *arrays); every array that it returns has the replicate axis last.
+Kernel = Callable[..., Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Each:
+    """Marks an array whose last axis runs over replicates. Unmarked arrays are common to all."""
+
+    array: np.ndarray
+
+
+class Runner:
+    """Holds the data of a batch, and evaluates a kernel on any subset of its replicates.
+
+    The tile width does not depend on the subset, so finished replicates drop out at no compilation.
+    """
+
+    def __init__(self, kernel: Kernel, static: Hashable, data: Any, width: int, compiled: bool) -> None:
+        self._width, self._compiled = width, compiled
+        self._call = _jitted(kernel, static) if compiled else partial(kernel, np, static)
+        self._leaves, self._structure = jax.tree.flatten(data)
+        if compiled:
+            with jax.enable_x64(True):
+                self._leaves = [x if isinstance(x, Each) else jax.device_put(x) for x in self._leaves]
+
+    def __call__(self, which: np.ndarray, *arguments: Any) -> Any:
+        """`arguments` hold one entry for each of `which`, along their last axis."""
+        count, tiles = len(which), []
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            for first in range(0, count, self._width):
+                lanes = np.arange(first, first + self._width)
+                lanes = np.minimum(lanes, count - 1) if self._compiled else lanes[lanes < count]
+                leaves = [x.array.take(which[lanes], -1) if isinstance(x, Each) else x for x in self._leaves]
+                taken = jax.tree.map(lambda x, lanes=lanes: x.take(lanes, -1), arguments)
+                tile = self._call(jax.tree.unflatten(self._structure, leaves), *taken)
+                tiles.append(jax.tree.map(np.asarray, tile))
+        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *tiles)
+
+
+@cache
+def _jitted(kernel: Kernel, static: Hashable) -> Callable[..., Any]:
+    return compile_once(partial(kernel, jnp, static))

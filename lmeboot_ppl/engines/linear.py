@@ -1,0 +1,223 @@
+"""REML and ML for the Gaussian linear mixed model, with β and σ profiled out."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..compilation import power_of_two
+from ..model.design import Design
+from ..model.parameters import Parameters
+from ..model.resamples import Copies, Resamples, Responses
+from .algebra import Array
+from .base import Engine, Estimates, Status
+from .batching import Each, Runner
+from .chart import Point
+from .derivatives import differentiate
+from .descent import Evaluation
+from .elimination import Level, Links, adjoints, back_substitute, eliminate
+from .estimability import Basis, Grams, RankLoss
+from .moments import Reducer
+from .optimiser import Optimum, minimise
+from .structure import Structure, elimination_order
+
+
+class Reduced(NamedTuple):
+    """A batch of data sets as cross-products. Leaves that differ between replicates are `Each`."""
+
+    moments: tuple[tuple[Any, ...], ...]  # for each level, pieces to join along the columns
+    links: tuple[Links, ...]
+    squares: Any  # y'y
+    freedom: Any  # n, less p under REML
+
+
+def criterion(
+    xp: Any, static: tuple[tuple[Level, ...], bool], data: Reduced, factors: tuple[Array, ...]
+) -> Evaluation:
+    """The profiled deviance, up to a constant, and its derivatives in the relative covariances."""
+    levels, restricted = static
+    width = factors[0].shape[-1]
+    moments = [
+        xp.concatenate([xp.broadcast_to(piece, (*piece.shape[:-1], width)) for piece in pieces], axis=1)
+        for pieces in data.moments
+    ]
+    steps = eliminate(xp, levels, data.links, moments, factors)
+    squares = data.squares + steps[-1].passed[0, 0, 0, 0]
+    value = data.freedom * xp.log(squares / data.freedom)
+    value = value + sum(step.log_determinant for step in (steps if restricted else steps[:-1]))
+
+    slope = data.freedom / squares
+    found = differentiate(
+        xp, steps, adjoints(xp, steps, slope.reshape(1, 1, 1, 1, -1), restricted), restricted
+    )
+    moved = found.passed[0, 0, :, 0]
+    hessian = found.hessian - moved[:, None] * moved * (slope / squares)
+    return Evaluation(
+        value, found.gradient, hessian, (steps[-1].E[:, 0, 0, 0], steps[-1].F[:, :, 0, 0], squares)
+    )
+
+
+class _Scaled:
+    """The design in coordinates where cross-products lose no digits."""
+
+    def __init__(self, design: Design) -> None:
+        self.root_weights = np.sqrt(design.weights)
+        self.structure = Structure(design, design.weights)
+        self.basis = Basis.of(design.X, design.weights)
+        self.Q = self.basis.Q * self.root_weights[:, None]
+        self.beta = np.zeros(design.X.shape[1])
+        for _ in range(2):  # the second pass recovers what a large mean rounds away
+            residual = (design.y - design.offset - design.X @ self.beta) * self.root_weights
+            self.beta = self.beta + self.basis.inverse @ (self.Q.T @ residual)
+        self.mean = design.offset + design.X @ self.beta
+        self.columns = np.column_stack([self.Q, (design.y - self.mean) * self.root_weights])
+        self.reducer = Reducer(self.structure, self.columns, self.root_weights)
+
+
+class _Batch(NamedTuple):
+    reduced: Reduced
+    levels: tuple[Level, ...]
+    constant: Any  # what the deviance adds to the criterion
+    losses: list[RankLoss]  # of X and then of each covariance block; none for new responses
+
+
+class LinearEngine(Engine):
+    name = "linear mixed model"
+
+    def __init__(self, design: Design, method: str) -> None:
+        super().__init__(design, method)
+        elimination_order(design)
+        self._restricted = method == "REML"
+
+    @cached_property
+    def _scaled(self) -> _Scaled:
+        return _Scaled(self.design)
+
+    @cached_property
+    def _cells(self) -> int:
+        return self._scaled.structure.cells(self.design.X.shape[1] + 1)
+
+    @cached_property
+    def _width(self) -> int:
+        return power_of_two(2**16, self._cells, 256)
+
+    @property
+    def chunk_size(self) -> int:
+        return max(self._width, power_of_two(2**21, max(self.design.nobs, self._cells), 1024))
+
+    def fit(self) -> Estimates:
+        # Unbalanced data can have several optima. Large data rarely do, and pay more for the search.
+        typical = np.sqrt(self.design.nobs / self.design.random[-1].size)
+        sds = np.array([typical, 0.3, 8 * typical] if self._cells < 100_000 else [typical])
+        batch = self._reduce(Responses(self.design.y[None]))
+        optimum = self._minimise(batch, self._scaled.structure.isotropic(sds), 1, compiled=False)
+        return self._estimates(batch, optimum)
+
+    def refit(self, resamples: Resamples, start: Parameters, compiled: bool = True) -> Estimates:
+        batch = self._reduce(resamples)
+        point = self._scaled.structure.point(start.covariances, start.scale**2)
+        return self._estimates(batch, self._minimise(batch, point, len(resamples), compiled))
+
+    def effects(self, parameters: Parameters, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        design, root_weights = self.design, np.sqrt(self.design.weights)
+        structure, reducer = self._without_fixed_effects
+        residuals = (y - design.offset - parameters.beta @ design.X.T) * root_weights
+        moments = [
+            np.concatenate([np.broadcast_to(own, (*own.shape[:-1], len(y))), column], axis=1)
+            for own, column in zip(reducer.original, reducer.of_responses(residuals.T), strict=True)
+        ]
+        factors = structure.factors(structure.point(parameters.covariances, parameters.scale**2))
+        steps = eliminate(np, structure.levels(None), structure.links(None), moments, factors)
+        return structure.effects(back_substitute(np, steps, np.ones((1, 1, 1, 1, 1))))
+
+    @cached_property
+    def _without_fixed_effects(self) -> tuple[Structure, Reducer]:
+        structure = Structure(self.design, self.design.weights)
+        return structure, Reducer(structure, self.design.X[:, :0], np.sqrt(self.design.weights))
+
+    def _minimise(self, batch: _Batch, starts: Point, count: int, compiled: bool) -> Optimum:
+        """Every data set from every start."""
+        runner = Runner(criterion, (batch.levels, self._restricted), batch.reduced, self._width, compiled)
+        factors, tries = self._scaled.structure.factors, starts.free.shape[1]
+        if tries > 1:
+            starts = starts.take(np.repeat(np.arange(tries), count))
+        optimum = minimise(
+            lambda point, which: runner(which % count, factors(point)), starts, tries * count, True
+        )
+        return optimum.best_of(tries) if tries > 1 else optimum
+
+    def _reduce(self, resamples: Resamples) -> _Batch:
+        design, scaled = self.design, self._scaled
+        p, count = design.X.shape[1], len(resamples)
+        moments: list[tuple[Any, ...]]
+        if isinstance(resamples, Responses):
+            y = np.subtract(resamples.y.T, scaled.mean[:, None], order="C")
+            y *= scaled.root_weights[:, None]
+            columns = scaled.reducer.of_responses(y)
+            moments = [
+                (own[:, :-1], Each(new)) for own, new in zip(scaled.reducer.original, columns, strict=True)
+            ]
+            moments.append((np.eye(p)[..., None, None, None], Each((scaled.Q.T @ y)[:, None, None, None])))
+            squares, losses = np.einsum("nb,nb->b", y, y), []
+            rows, rank = np.full(count, float(design.nobs)), p
+            log_weights, volume = np.log(design.weights).sum(), np.log(np.abs(np.diag(scaled.basis.R))).sum()
+        else:
+            if isinstance(resamples, Copies):
+                moments = [(own,) for own in scaled.reducer.original]
+            else:
+                moments = [(Each(own),) for own in scaled.reducer.of_rows(resamples)]
+            grams = self._grams(resamples)
+            losses = self._rank_losses(grams)
+            grams[:, :p, :p] += losses[0].null
+            moments.append((Each(np.moveaxis(grams[:, :p, : p + 1], 0, -1)[:, :, None, None].copy()),))
+            squares, rows, log_weights = grams[:, p, p], grams[:, -2, -2].round(), grams[:, -2, -1]
+            rank, volume = p - losses[0].count, losses[0].log_volume(scaled.basis.R)
+
+        freedom = rows - rank * self._restricted
+        constant = freedom * (1 + np.log(2 * np.pi)) - log_weights + 2 * volume * self._restricted
+        reduced = Reduced(
+            tuple(moments), (*scaled.structure.links(resamples), Links()), Each(squares), Each(freedom)
+        )
+        return _Batch(reduced, (*scaled.structure.levels(resamples), Level(())), constant, losses)
+
+    @cached_property
+    def _grams(self) -> Grams:
+        """Of [Q, y, each block of Z, 1, log weights]."""
+        design, scaled = self.design, self._scaled
+        Z = [
+            scaled.structure.Z[j][:, at] * np.sqrt(design.weights / design.random[j].size)[:, None]
+            for j, at in scaled.structure.blocks
+        ]
+        return Grams(
+            design, np.column_stack([scaled.columns, *Z, np.ones(design.nobs), np.log(design.weights)])
+        )
+
+    def _rank_losses(self, grams: np.ndarray) -> list[RankLoss]:
+        structure, p = self._scaled.structure, self.design.X.shape[1]
+        losses, first = [RankLoss.of(grams[:, :p, :p], self._scaled.basis.inverse)], p + 1
+        for j, at in structure.blocks:
+            block = slice(first, first + at.stop - at.start)
+            losses.append(RankLoss.of(grams[:, block, block], structure.whiteners[j][at, at]))
+            first = block.stop
+        return losses
+
+    def _estimates(self, batch: _Batch, optimum: Optimum) -> Estimates:
+        scaled, (gamma, inverse, squares) = self._scaled, optimum.details
+        status = np.where(optimum.converged, Status.OK, Status.NOT_CONVERGED)
+        with np.errstate(all="ignore"):
+            variance = squares / batch.reduced.freedom.array
+            sigma = np.sqrt(variance)
+            beta, vcov = scaled.basis.coefficients(gamma, inverse * variance)
+            covariances = scaled.structure.covariances(optimum.point, variance)
+        if batch.losses:
+            beta, vcov = batch.losses[0].blank(beta), batch.losses[0].blank(vcov)
+            for (j, at), loss in zip(scaled.structure.blocks, batch.losses[1:], strict=True):
+                covariances[j][:, at, at] = loss.blank(covariances[j][:, at, at])
+            status[optimum.converged & np.any([loss.count > 0 for loss in batch.losses], axis=0)] = (
+                Status.LOST_LEVEL
+            )
+        status[~(squares > 1e-11 * batch.reduced.squares.array)] = Status.CONSTANT_RESPONSE
+        parameters = Parameters(beta + scaled.beta, vcov, sigma, covariances)
+        return Estimates(parameters, optimum.value + batch.constant, optimum.singular, status)

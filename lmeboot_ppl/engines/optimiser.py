@@ -1,0 +1,95 @@
+"""Minimise a batch of criteria over covariance matrices and free parameters, boundary included."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .chart import Chart, Point, eigen, square
+from .descent import Objective, descend
+
+# Zero is stationary in a factor whatever the slope in the covariance. This slope is a real descent.
+_DESCENT_SLOPE = -1e-4
+# The variance added along that descent, in each further attempt.
+_ESCAPES = (0.25, 1e-2, 1e-4)
+
+
+class Optimum(NamedTuple):
+    """Replicate axis last."""
+
+    point: Point
+    value: np.ndarray
+    converged: np.ndarray
+    singular: np.ndarray
+    details: Any
+
+    def best_of(self, starts: int) -> Optimum:
+        """For problems laid out start by start, each one's lowest optimum. A near tie goes to the earlier start."""
+        value = np.where(self.converged, self.value, np.inf).reshape(starts, -1)
+        winner = (value <= value.min(axis=0) + 1e-8).argmax(axis=0)
+        chosen = winner * value.shape[1] + np.arange(value.shape[1])
+        return jax.tree.map(lambda array: array[..., chosen], self)
+
+
+def minimise(objective: Objective, start: Point, count: int, exact_hessian: bool) -> Optimum:
+    """Solve problems 0 to count - 1, from one common start or from one each.
+
+    What does not converge, or stops on the boundary with a way down, starts again in fresh
+    coordinates, with a Hessian by differences unless the objective's own is exact.
+    """
+    problems = np.arange(count)
+    with np.errstate(all="ignore"):
+        first, later = ("exact", "exact") if exact_hessian else ("secant", "differences")
+        best, downhill = _attempt(
+            objective, start, problems, first, rounds=30 if exact_hessian else 80, pivot=0.3
+        )
+        best = jax.tree.map(np.array, best)
+        for variance in _ESCAPES:
+            again = np.flatnonzero(~best.converged & np.isfinite(best.value))
+            if len(again) == 0:
+                break
+            restart = _moved(
+                best.point.take(again), [direction[:, again] for direction in downhill], variance
+            )
+            retried, directions = _attempt(objective, restart, again, later, rounds=60, pivot=1e-2 * variance)
+            gained = retried.value <= best.value[again] + 1e-6
+            for old, new in zip(
+                jax.tree.leaves((best, downhill)), jax.tree.leaves((retried, directions)), strict=True
+            ):
+                old[..., again[gained]] = new[..., gained]
+    return best
+
+
+def _attempt(
+    objective: Objective, start: Point, problems: np.ndarray, curvature: str, rounds: int, pivot: float
+) -> tuple[Optimum, list[np.ndarray]]:
+    """One descent. Also, for each block, the direction (q, B) in which to leave the boundary, or zero."""
+    chart, x = Chart.around(start, pivot)
+    if x.shape[1] != len(problems):
+        common = np.zeros(len(problems), dtype=int)
+        chart, x = chart.take(common), x[:, common]
+    x, converged = descend(objective, chart, x, problems, curvature, rounds)
+    x, singular = chart.snapped(x)
+    point = chart.point(x)
+    found = objective(point, problems)
+
+    downhill = []
+    for slope in chart.gradient_matrices(found.gradient):
+        direction = np.zeros(slope.shape[1:])
+        values, vectors = eigen(slope[..., singular])
+        direction[:, singular] = vectors[:, -1] * (values[-1] < _DESCENT_SLOPE)
+        converged = converged & ~direction.any(axis=0)
+        downhill.append(direction)
+    return Optimum(
+        point, found.value, converged & np.isfinite(found.value), singular, found.details
+    ), downhill
+
+
+def _moved(point: Point, directions: list[np.ndarray], variance: float) -> Point:
+    factors = []
+    for factor, direction in zip(point.factors, directions, strict=True):
+        values, vectors = eigen(square(factor) + variance * direction[:, None] * direction)
+        factors.append(vectors * np.sqrt(np.maximum(values, 0)))
+    return Point(tuple(factors), point.free)

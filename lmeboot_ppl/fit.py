@@ -1,0 +1,248 @@
+"""Fit a model: read it, choose its engine, and label the estimates."""
+
+from __future__ import annotations
+
+import sys
+from collections import ChainMap
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .cautions import warn
+from .engines.base import Engine, Estimates, Status
+from .engines.choice import choose_engine, method_name
+from .model.description import Model
+from .model.fitted import Fitted
+from .model.formula import from_formula
+from .model.observations import checked_response, residual_table
+from .model.prediction import predict_rows
+from .results.fit_display import FitReport
+
+
+def fit(
+    model: str | Callable[..., Any],
+    data: Any,
+    *,
+    method: str | None = None,
+    family: str = "gaussian",
+    link: str | None = None,
+    weights: str | None = None,
+    cluster: str | Sequence[str] | None = None,
+    priors: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Fit a mixed model.
+
+    :param model: an lme4-style formula. It is evaluated as Python, so it must be trusted.
+    :param data: a pandas, polars or Arrow table.
+    :param method: `"REML"` (the Gaussian default) or `"ML"`, in any letter case.
+    :param weights: a column of precision weights.
+
+    >>> import lmeboot_ppl as lb
+    >>> fit = lb.fit("Reaction ~ Days + (Days | Subject)", lb.load_dataset("sleepstudy"))
+    >>> round(fit.deviance, 3)
+    1743.628
+    """
+    caller = sys._getframe(1)
+    if not isinstance(model, str):
+        raise TypeError(f"model must be a formula, not {type(model).__name__}.")
+    description = from_formula(
+        model,
+        data,
+        family=family,
+        link=link,
+        weights=weights,
+        cluster=cluster,
+        priors=priors,
+        context=ChainMap(dict(caller.f_locals), caller.f_globals),
+    )
+    return fit_model(description, method_name(method, description))
+
+
+def fit_model(model: Model, method: str) -> Fit:
+    engine = choose_engine(model, method)
+    estimates = engine.fit()
+    status = Status(estimates.status[0])
+    if status == Status.CONSTANT_RESPONSE:
+        raise ValueError(
+            f"The model fits {model.source.response!r} exactly, so there is no error to estimate."
+        )
+    if status != Status.OK:
+        warn(f"The fit failed, and its numbers are not estimates. {status.reason}")
+    result = Fit(Labels(model), method, estimates, lambda: model)
+    result._engine = engine
+    return result
+
+
+class Labels:
+    """A model's pandas labels, made once for a fit and all its replicates."""
+
+    def __init__(self, model: Model) -> None:
+        self.sites, self.family = model.sites, model.design.family
+        self.terms = pd.Index(model.design.terms)
+        self.effects = {grouping.name: pd.Index(grouping.effects) for grouping in model.design.random}
+
+    @cached_property
+    def coords(self) -> xr.Coordinates:
+        return xr.Coordinates(dict(self.sites.coords))
+
+
+class Fit:
+    """A fitted model, as `fit` returns it and as a `statistic` receives it."""
+
+    def __init__(self, labels: Labels, method: str, estimates: Estimates, model: Callable[[], Model]) -> None:
+        # The model is asked for late: most statistics never need a replicate's data.
+        self._labels, self._method, self._estimates, self._find_model = labels, method, estimates, model
+
+    @cached_property
+    def _model(self) -> Model:
+        return self._find_model()
+
+    @cached_property
+    def _engine(self) -> Engine:
+        return choose_engine(self._model, self._method)
+
+    @cached_property
+    def _fitted(self) -> Fitted:
+        return Fitted(self._model, self._estimates.parameters, self._engine.effects)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "_labels": self._labels,
+            "_method": self._method,
+            "_estimates": self._estimates,
+            "_model": self._model,
+        }
+
+    @property
+    def method(self) -> str:
+        return self._method
+
+    @property
+    def params(self) -> xr.Dataset:
+        """The estimates, one variable per site, on the site's own scale."""
+        sites = self._labels.sites
+        values = sites.values(self._estimates.parameters)
+        variables = {name: (sites.dims[name], value[0].copy()) for name, value in values.items()}
+        return xr.Dataset(variables, self._labels.coords)
+
+    @property
+    def fixef(self) -> pd.Series:
+        """The fixed effects."""
+        return pd.Series(self._estimates.parameters.beta[0], self._labels.terms, copy=True)
+
+    @property
+    def se(self) -> pd.Series:
+        """The model-based standard errors of the fixed effects."""
+        return pd.Series(np.sqrt(np.diag(self._estimates.parameters.vcov[0])), self._labels.terms)
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The model-based covariance of the fixed effects."""
+        return pd.DataFrame(
+            self._estimates.parameters.vcov[0], self._labels.terms, self._labels.terms, copy=True
+        )
+
+    @property
+    def varcorr(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, the covariance matrix of its effects."""
+        pairs = zip(self._labels.effects.items(), self._estimates.parameters.covariances, strict=True)
+        return {
+            name: pd.DataFrame(matrix[0], effects, effects, copy=True) for (name, effects), matrix in pairs
+        }
+
+    @property
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, the predicted effects by level."""
+        return {
+            grouping.name: pd.DataFrame(
+                effects,
+                pd.Index(grouping.levels, name=grouping.name),
+                self._labels.effects[grouping.name],
+                copy=True,
+            )
+            for grouping, effects in zip(self._model.design.random, self._fitted.effects, strict=True)
+        }
+
+    @property
+    def sigma(self) -> float | None:
+        """The residual SD, or None where the family has none."""
+        return float(self._estimates.parameters.scale[0]) if self._labels.family.name == "gaussian" else None
+
+    @property
+    def deviance(self) -> float:
+        """-2 log-likelihood; under REML, the REML criterion."""
+        return float(self._estimates.deviance[0])
+
+    @property
+    def nobs(self) -> int:
+        return self._model.design.nobs
+
+    @property
+    def singular(self) -> bool:
+        """Whether a covariance of random effects is on the boundary: a zero SD, say, or a correlation of ±1."""
+        return bool(self._estimates.singular[0])
+
+    @property
+    def converged(self) -> bool:
+        return self._estimates.status[0] in (Status.OK, Status.LOST_LEVEL)
+
+    @property
+    def data(self) -> Any:
+        """The data in use. Inside a `statistic`, this is the resample."""
+        return self._model.data()
+
+    @property
+    def program(self) -> Callable[..., Any]:
+        """The NumPyro program. A formula's takes no arguments, or `y=None` to leave the response unobserved."""
+        return self._model.source.program(self._model.design)[0]
+
+    def residuals(self) -> pd.DataFrame:
+        """Marginal, conditional and least-squares fitted values and residuals, on the data's index."""
+        return residual_table(self._fitted)
+
+    def refit(self, y: Any) -> Fit:
+        """Fit the same model to a new response, given as `resample` gives it: after any transformation."""
+        model = self._model
+        return fit_model(
+            replace(model, design=replace(model.design, y=checked_response(model, y))), self._method
+        )
+
+    def predict(
+        self, newdata: Any = None, *, target: str | None = None, scale: str = "response"
+    ) -> pd.Series:
+        """Point predictions, for the fit's own rows by default.
+
+        :param target: `"population"` leaves out the random effects, and `"group"` needs them all.
+            By default a factor's effects are added if `newdata` has its column.
+        :param scale: `"response"` or `"link"`.
+        """
+        return predict_rows(self._fitted, newdata, target, scale)
+
+    def _report(self) -> FitReport:
+        model, sites, parameters = self._model, self._labels.sites, self._estimates.parameters
+        design, family = model.design, self._labels.family
+        heading = {
+            "Model": model.source.title,
+            "Family": f"{family.name}, {family.link} link",
+            "Method": f"{self._method} (engine: {self._engine.name})",
+            "Data": ", ".join(
+                [f"{design.nobs:,} rows", *(f"{g.size:,} of {g.name}" for g in design.groupings)]
+            ),
+            "Deviance": f"{self.deviance:.4f}" + " (the REML criterion)" * (self._method == "REML"),
+        }
+        notes = [*model.notes, *filter(None, [Status(self._estimates.status[0]).reason])]
+        if self.singular:
+            notes.append("The fit is singular: a variance is zero, or effects are perfectly correlated.")
+        axes = {site: [sites.coords[dimension] for dimension in dims] for site, dims in sites.dims.items()}
+        return FitReport(heading, sites.values(parameters), sites.standard_errors(parameters), axes, notes)
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()

@@ -1,0 +1,62 @@
+"""Point predictions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..cautions import warn
+from .description import Model, NewRows
+from .fitted import Fitted
+from .links import mean_of
+
+
+def rows_to_predict(model: Model, newdata: Any) -> NewRows:
+    """`newdata` in the model's columns, or with None the model's own rows."""
+    design = model.design
+    if newdata is None:
+        Z, codes = tuple(g.Z for g in design.random), tuple(g.codes for g in design.random)
+        return NewRows(design.X, design.offset, design.weights, Z, codes, model.index)
+    return model.source.encode(newdata)
+
+
+def on_scale(link: str, scale: str, predictor: np.ndarray) -> np.ndarray:
+    if scale not in ("response", "link"):
+        raise ValueError(f"scale must be 'response' or 'link', not {scale!r}.")
+    return mean_of(link, predictor) if scale == "response" else predictor
+
+
+def fixed_part(rows: NewRows, beta: np.ndarray) -> np.ndarray:
+    """(B, m) from (B, p). A coefficient that is missing spoils only the rows that use it."""
+    missing = np.isnan(beta)
+    return np.where(missing @ (rows.X != 0).T, np.nan, rows.offset + np.where(missing, 0, beta) @ rows.X.T)
+
+
+def predict_rows(fitted: Fitted, newdata: Any, target: str | None, scale: str) -> pd.Series:
+    if target not in (None, "population", "group"):
+        raise ValueError(f"target must be 'population', 'group' or None, not {target!r}.")
+    model = fitted.model
+    rows = rows_to_predict(model, newdata)
+    predictor = fixed_part(rows, fitted.parameters.beta)[0]
+    for j, (grouping, Z, codes) in enumerate(zip(model.design.random, rows.Z, rows.codes, strict=True)):
+        if target == "population" or (codes is None and target is None):
+            continue
+        if codes is None or Z is None:
+            raise ValueError(
+                f"newdata lacks a column that the effects of {grouping.name!r} need. Add it, or use target='population'."
+            )
+        if newdata is not None and model.rows is not None:
+            raise ValueError(
+                "The clusters of a case resample are new ones, so newdata cannot name them. Use target='population'."
+            )
+        if unseen := int((codes < 0).sum()):
+            problem = f"{unseen} rows of newdata have a level of {grouping.name!r} that the fit has not seen"
+            if target == "group":
+                raise ValueError(f"{problem}. Use target='population' for them.")
+            warn(f"{problem}, and get no effect for it.")
+        predictor = predictor + np.where(codes < 0, 0, (Z * fitted.effects[j][codes]).sum(axis=1))
+    return pd.Series(
+        on_scale(model.design.family.link, scale, predictor), rows.index, name=model.source.response
+    )

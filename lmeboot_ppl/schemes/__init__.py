@@ -1,0 +1,37 @@
+"""From a fit and a key, draw one resample. One module per scheme."""
+
+from __future__ import annotations
+
+from ..model.description import Model
+from .base import Scheme
+from .case import Case
+from .parametric import Parametric
+from .reb import REB
+from .residual import Residual
+from .wild import Wild
+
+__all__ = ["REB", "Case", "Parametric", "Residual", "Scheme", "Wild", "choose_scheme"]
+
+_BY_NAME: dict[str, Scheme] = {
+    type(scheme).__name__.lower(): scheme for scheme in (Parametric(), Residual(), Case(), REB(), Wild())
+}
+
+
+def choose_scheme(scheme: Scheme | str | None, model: Model) -> Scheme:
+    """The scheme that an argument stands for, if it is defined for the model."""
+    if scheme is None:
+        scheme = "parametric" if model.design.random else "case"
+    if isinstance(scheme, str):
+        if scheme.lower() not in _BY_NAME:
+            raise ValueError(
+                f"Unknown scheme {scheme!r}. Give one of {list(_BY_NAME)}, or an object such as Case()."
+            )
+        scheme = _BY_NAME[scheme.lower()]
+    if not isinstance(scheme, Scheme):
+        raise TypeError(
+            f"scheme must be one of {list(_BY_NAME)} or an object such as Case(), not {scheme!r}."
+        )
+    if obstacle := scheme.obstacle(model):
+        working = ", ".join(repr(name) for name, other in _BY_NAME.items() if not other.obstacle(model))
+        raise ValueError(f"{scheme} is not defined for this model: {obstacle}. Schemes that work: {working}.")
+    return scheme

@@ -1,0 +1,77 @@
+"""What every scheme offers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..model.description import Model
+from ..model.design import Design
+from ..model.fitted import Fitted
+from ..model.parameters import Parameters
+from ..model.resamples import Resamples, Responses
+from .keys import Draw
+
+
+class Sampler(ABC):
+    """A scheme, prepared for one fit."""
+
+    notes: tuple[str, ...] = ()  # what the user must know about these resamples
+
+    @abstractmethod
+    def __call__(self, seed: int, replicates: range) -> Resamples:
+        """These replicates' resamples. Each depends on the seed and its own number alone."""
+
+
+class Scheme(ABC):
+    """A way to draw resamples. Schemes are frozen dataclasses, so their `repr` names their options."""
+
+    # Whether resamples are made of observed rows. They then hold the data's outliers, and no null can be imposed.
+    resamples_rows: ClassVar[bool] = False
+
+    @abstractmethod
+    def obstacle(self, model: Model) -> str | None:
+        """Why the scheme is not defined for the model, if it is not."""
+
+    @abstractmethod
+    def sampler(self, fitted: Fitted, B: int) -> Sampler: ...
+
+    def adjust(self, replicates: Parameters, estimate: Parameters) -> Parameters:
+        """A last step over all the replicates of a run."""
+        return replicates
+
+
+@dataclass
+class ResponseSampler(Sampler):
+    """For a `draw` that returns a response, and the random effects behind it or None."""
+
+    draw: Draw
+    notes: tuple[str, ...] = ()
+
+    def __call__(self, seed: int, replicates: range) -> Responses:
+        y, effects = self.draw(seed, replicates)
+        return Responses(np.asarray(y, dtype=float), effects)
+
+
+def ignored_clusters(design: Design) -> str | None:
+    if design.groupings and not design.random:
+        return "it treats rows as independent, and so would ignore the clusters of `cluster=`"
+    return None
+
+
+def lacks_additive_errors(design: Design) -> str | None:
+    if not design.family.linear:
+        return "it needs a Gaussian response with the identity link"
+    return "it needs clusters, which crossed factors do not form" if design.crossed else None
+
+
+def choice(argument: str, value: Any, valid: Collection[Any]) -> Any:
+    """The option, in lower case."""
+    option = value.lower() if isinstance(value, str) else value
+    if isinstance(option, bool) or not isinstance(option, str | int | np.integer) or option not in valid:
+        raise ValueError(f"{argument} must be one of {list(valid)}, not {value!r}.")
+    return option if isinstance(option, str) else int(option)

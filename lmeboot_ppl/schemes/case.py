@@ -1,0 +1,105 @@
+"""The case bootstrap (Field and Welsh 2007; balanced: Gleason 1988; crossed: Owen 2007)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ..model.description import Model
+from ..model.fitted import Fitted
+from .base import Sampler, Scheme
+from .hierarchy import HierarchySampler
+from .pigeonhole import PigeonholeSampler, top_factors
+from .units import Units
+
+
+@dataclass(frozen=True)
+class Case(Scheme):
+    """Draw clusters, rows or both, with replacement. Every copy of a cluster is a new cluster.
+
+    :param resample: one boolean for each grouping factor, from the fewest levels to the most, and
+        one for rows. The default is the outermost factor, or every factor of a crossed design.
+    :param balanced: use each unit of the outermost resampled level exactly B times in all.
+    :param strata: a column, or a list of them. Units of that level are drawn within its values.
+
+    >>> import lmeboot_ppl as lb
+    >>> fit = lb.fit("Reaction ~ Days + (Days | Subject)", lb.load_dataset("sleepstudy"))
+    >>> lb.resample(fit, lb.Case(resample=(True, True)), B=5, seed=1)[0].Subject.nunique()
+    18
+    """
+
+    resample: Sequence[bool] | None = None
+    balanced: bool = False
+    strata: str | Sequence[str] | None = None
+
+    resamples_rows: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.resample is not None:
+            flags = np.asarray(self.resample)
+            if flags.ndim != 1 or flags.dtype.kind not in "biu" or not np.isin(flags, (0, 1)).all():
+                raise ValueError(
+                    f"resample must be one boolean per level, such as (True, False), not {self.resample!r}."
+                )
+            if not flags.any():
+                raise ValueError("resample must be True for at least one level.")
+            object.__setattr__(self, "resample", tuple(bool(flag) for flag in flags))
+        if not isinstance(self.balanced, bool | np.bool_):
+            raise ValueError(f"balanced must be True or False, not {self.balanced!r}.")
+        object.__setattr__(self, "balanced", bool(self.balanced))
+        if self.strata is not None and not isinstance(self.strata, str):
+            if not isinstance(self.strata, list | tuple) or not all(
+                isinstance(name, str) for name in self.strata
+            ):
+                raise ValueError("strata must be a column name or a list of column names.")
+            object.__setattr__(self, "strata", tuple(self.strata))
+
+    def obstacle(self, model: Model) -> str | None:
+        return None
+
+    def sampler(self, fitted: Fitted, B: int) -> Sampler:
+        design = fitted.design
+        names = [grouping.name for grouping in design.groupings] + ["rows"]
+        default = top_factors(design) if design.crossed else [0]
+        chosen = default
+        if self.resample is not None:
+            if len(self.resample) != len(names):
+                raise ValueError(
+                    f"resample needs {len(names)} booleans, one for each of {names}; it has {len(self.resample)}."
+                )
+            chosen = [level for level, flag in enumerate(self.resample) if flag]
+        strata = self._strata(fitted.model)
+        balanced_over = B if self.balanced else None
+
+        if not design.crossed:
+            codes = [grouping.codes for grouping in design.groupings] + [np.arange(design.nobs)]
+            parents = [np.zeros(design.nobs, dtype=int), *codes[:-1]]
+            levels = [
+                Units(name, own, parent, *((strata, balanced_over) if level == chosen[0] else ()))
+                for level, (name, own, parent) in enumerate(zip(names, codes, parents, strict=True))
+            ]
+            return HierarchySampler(design, levels, chosen)
+
+        if not set(chosen) <= set(default):
+            raise ValueError(
+                f"In a crossed design only {[names[level] for level in default]} can be resampled: rows and "
+                f"nested factors follow them. resample has one boolean for each of {names}."
+            )
+        return PigeonholeSampler.of(design, chosen, strata, balanced_over)
+
+    def _strata(self, model: Model) -> np.ndarray | None:
+        if not self.strata:
+            return None
+        strata = np.zeros(model.design.nobs, dtype=np.intp)
+        for name in [self.strata] if isinstance(self.strata, str) else self.strata:
+            codes, levels = pd.factorize(model.column(name))
+            if (codes < 0).any():
+                raise ValueError(
+                    f"The strata column {name!r} has missing values. Fill them or drop those rows."
+                )
+            strata = pd.factorize(strata * len(levels) + codes)[0]
+        return strata

@@ -1,0 +1,45 @@
+"""The parametric bootstrap."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from numpyro.infer import Predictive
+
+from ..model.correlations import semidefinite_cholesky
+from ..model.description import Model
+from ..model.fitted import Fitted
+from ..model.program import RESPONSE_SITE, Loadings, Outline, effects_and_response
+from .base import ResponseSampler, Sampler, Scheme, ignored_clusters
+from .keys import Draw
+
+
+@dataclass(frozen=True)
+class Parametric(Scheme):
+    """Draw new random effects and responses from the program, with its global sites at the estimates.
+
+    >>> import lmeboot_ppl as lb
+    >>> fit = lb.fit("Reaction ~ Days + (Days | Subject)", lb.load_dataset("sleepstudy"))
+    >>> lb.resample(fit, lb.Parametric(), B=5, seed=1).shape
+    (5, 180)
+    """
+
+    def obstacle(self, model: Model) -> str | None:
+        if model.design.family.name.startswith("quasi"):
+            return "a quasi family has no distribution to draw from"
+        return ignored_clusters(model.design)
+
+    def sampler(self, fitted: Fitted, B: int) -> Sampler:
+        design = fitted.design
+        factors = tuple(semidefinite_cholesky(covariance) for covariance in fitted.covariances)
+        data = (Loadings.of(design), fitted.fixed, fitted.scale, factors)
+        return ResponseSampler(Draw(_draw, Outline.of(design), data, design.nobs))
+
+
+def _draw(outline: Outline, data: Any, key: jax.Array) -> Any:
+    effects = [actual for _, actual, _ in outline.groupings]
+    predictive = Predictive(effects_and_response, num_samples=1, return_sites=[RESPONSE_SITE, *effects])
+    drawn = predictive(key, outline, *data)
+    return drawn[RESPONSE_SITE][0], tuple(drawn[site][0] for site in effects)

@@ -1,0 +1,89 @@
+"""The random effect block bootstrap (Chambers and Chandra 2013; Tho, Chambers and Welsh 2025)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..model.description import Model
+from ..model.fitted import Fitted, cluster_least_squares
+from ..model.parameters import Parameters
+from ..model.program import Loadings, add_effects
+from .base import ResponseSampler, Sampler, Scheme, choice, lacks_additive_errors
+from .keys import Draw, uniform_index
+from .reflation import reflate, reflate_errors
+from .tilting import tilt
+
+
+@dataclass(frozen=True)
+class REB(Scheme):
+    """Draw clusters' least-squares effects, and each cluster's errors from one donor cluster.
+
+    :param variant: `0` draws them as they are, `1` reflates them first, and `2` adjusts the
+        replicates afterwards. `"preb"` and `"mreb"` are variant 1 for unequal cluster sizes.
+
+    >>> import lmeboot_ppl as lb
+    >>> lb.REB("PREB")
+    REB(variant='preb')
+    """
+
+    variant: int | str = 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "variant", choice("variant", self.variant, (0, 1, 2, "preb", "mreb")))
+
+    def obstacle(self, model: Model) -> str | None:
+        if len(model.design.random) != 1:
+            return "it needs random effects on exactly one grouping factor"
+        return lacks_additive_errors(model.design)
+
+    def sampler(self, fitted: Fitted, B: int) -> Sampler:
+        design = fitted.design
+        (grouping,) = design.random
+        marginal = design.y - fitted.fixed
+        effects, full_rank = cluster_least_squares(grouping.codes, grouping.Z, design.weights, marginal)
+        sizes = np.bincount(grouping.codes)[full_rank]
+        if len(sizes) < 2 or sizes.max() == len(grouping.effects):
+            raise ValueError(
+                f"REB needs clusters of {grouping.name!r} with rows enough to estimate their own effects and "
+                "errors by least squares, and fewer than two have them. Use 'residual' or 'case'."
+            )
+        errors = (marginal - (grouping.Z * effects[grouping.codes]).sum(axis=1)) * np.sqrt(design.weights)
+        by_cluster = np.argsort(grouping.codes, kind="stable")
+        effects, errors = effects[full_rank], errors[by_cluster[full_rank[grouping.codes[by_cluster]]]]
+        if self.variant not in (0, 2):
+            shares = np.repeat(1 / sizes, sizes) if self.variant == "mreb" else None
+            effects, errors = (
+                reflate(effects, fitted.covariances[0]),
+                reflate_errors(errors, fitted.scale, shares),
+            )
+
+        # A donor is drawn as one of these tickets.
+        tickets = np.repeat(np.arange(len(sizes)), sizes if self.variant == "preb" else 1)
+        blocks = ((np.cumsum(sizes) - sizes)[tickets].astype(np.int32), sizes[tickets].astype(float))
+        data = (Loadings.of(design), fitted.fixed, effects, errors, blocks, design.weights**-0.5)
+        notes = []
+        if not full_rank.all():
+            left_out = [str(level) for level in grouping.levels[~full_rank]]
+            notes.append(
+                f"{len(left_out)} of {grouping.size} clusters of {grouping.name!r} cannot estimate their own "
+                f"effects and are left out of the donors: {', '.join(left_out[:10])}"
+                + (", ..." if len(left_out) > 10 else ".")
+            )
+        return ResponseSampler(Draw(_draw, grouping.size, data, design.nobs), tuple(notes))
+
+    def adjust(self, replicates: Parameters, estimate: Parameters) -> Parameters:
+        return tilt(replicates, estimate) if self.variant == 2 else replicates
+
+
+def _draw(clusters: int, data: Any, key: jax.Array) -> Any:
+    loadings, fixed, pool, errors, (starts, sizes), row_scales = data
+    effect_key, donor_key, row_key = jax.random.split(key, 3)
+    effects = pool[uniform_index(effect_key, len(pool), (clusters,))]
+    donors, codes = uniform_index(donor_key, len(starts), (clusters,)), loadings.codes[0]
+    rows = starts[donors][codes] + uniform_index(row_key, sizes[donors][codes], jnp.shape(codes))
+    return add_effects(fixed, loadings, [effects]) + row_scales * errors[rows], (effects,)

@@ -1,0 +1,80 @@
+"""The wild cluster bootstrap (Modugno and Giannerini 2015)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..model.description import Model
+from ..model.fitted import Fitted
+from .base import ResponseSampler, Sampler, Scheme, choice, lacks_additive_errors
+from .keys import Draw, uniform_index
+
+_ROOT5 = np.sqrt(5)
+_WEBB = np.concatenate([-np.sqrt([1.5, 1, 0.5]), np.sqrt([0.5, 1, 1.5])])
+
+# Each has mean 0 and variance 1.
+_MULTIPLIERS: dict[str, Callable[[jax.Array, int], jax.Array]] = {
+    "mammen": lambda key, n: jnp.where(
+        jax.random.uniform(key, (n,)) < (_ROOT5 + 1) / (2 * _ROOT5), (1 - _ROOT5) / 2, (1 + _ROOT5) / 2
+    ),
+    "rademacher": lambda key, n: 2.0 * uniform_index(key, 2, (n,)) - 1,
+    "webb": lambda key, n: jnp.asarray(_WEBB)[uniform_index(key, 6, (n,))],
+    "norm": lambda key, n: jax.random.normal(key, (n,)),
+    # A gamma of shape 4 is a sum of four exponentials, which needs no rejection loop.
+    "gamma": lambda key, n: jax.random.exponential(key, (4, n)).sum(axis=0) / 2 - 2,
+}
+_ALIASES = {"f1": "mammen", "f2": "rademacher"}
+_LEVERAGE_POWERS = {"hc2": 0.5, "hc3": 1.0}
+
+
+@dataclass(frozen=True)
+class Wild(Scheme):
+    """Multiply each outermost cluster's marginal residuals by one random number.
+
+    :param hccme: the leverage correction, `"hc2"` or `"hc3"`.
+    :param aux_dist: `"mammen"` (`"f1"`), `"rademacher"` (`"f2"`), `"webb"`, `"norm"` or `"gamma"`.
+
+    >>> import lmeboot_ppl as lb
+    >>> lb.Wild("HC3", "f2")
+    Wild(hccme='hc3', aux_dist='rademacher')
+    """
+
+    hccme: str = "hc2"
+    aux_dist: str = "mammen"
+
+    def __post_init__(self) -> None:
+        distribution = choice("aux_dist", self.aux_dist, [*_MULTIPLIERS, *_ALIASES])
+        object.__setattr__(self, "aux_dist", _ALIASES.get(distribution, distribution))
+        object.__setattr__(self, "hccme", choice("hccme", self.hccme, _LEVERAGE_POWERS))
+
+    def obstacle(self, model: Model) -> str | None:
+        return lacks_additive_errors(model.design)
+
+    def sampler(self, fitted: Fitted, B: int) -> Sampler:
+        design, notes = fitted.design, []
+        remainder = 1 - (np.linalg.qr(design.X * np.sqrt(design.weights)[:, None])[0] ** 2).sum(axis=1)
+        saturated = remainder < 1e-10
+        if saturated.any():
+            notes.append(f"{saturated.sum()} rows have leverage 1, and their residuals get no correction.")
+        if self.aux_dist == "rademacher":
+            notes.append(
+                "Rademacher weights leave squared residuals unchanged, so intervals for variances and SDs are "
+                "far too narrow. For those, use aux_dist='mammen' or another scheme."
+            )
+        residuals = (design.y - fitted.fixed) / np.where(saturated, 1, remainder) ** _LEVERAGE_POWERS[
+            self.hccme
+        ]
+        codes, clusters = design.outermost
+        draw = Draw(_draw, (self.aux_dist, clusters), (fitted.fixed, residuals, codes), design.nobs)
+        return ResponseSampler(draw, tuple(notes))
+
+
+def _draw(static: tuple[str, int], data: Any, key: jax.Array) -> Any:
+    (distribution, clusters), (fixed, residuals, codes) = static, data
+    return fixed + _MULTIPLIERS[distribution](key, clusters)[codes] * residuals, None
