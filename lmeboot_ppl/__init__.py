@@ -1,5 +1,6 @@
 """Bootstrap inference for mixed models, with NumPyro and ArviZ."""
 
+from .analysis.compare import compare_intervals, plot_intervals
 from .bootstrap import bootstrap, resample
 from .datasets import load_dataset
 from .fit import Fit, fit
@@ -18,8 +19,10 @@ __all__ = [
     "Wild",
     "bootstrap",
     "combine",
+    "compare_intervals",
     "fit",
     "load",
     "load_dataset",
+    "plot_intervals",
     "resample",
 ]
