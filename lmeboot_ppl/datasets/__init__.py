@@ -56,7 +56,7 @@ def load_dataset(name: str) -> pd.DataFrame:
         raise ValueError(f"There is no data set {name!r}. Choose from {', '.join(_DATASETS)}.")
     dataset = _DATASETS[key]
     with files(__name__).joinpath(f"{key}.csv").open("rb") as file:
-        frame = pd.read_csv(file, dtype=dict.fromkeys(dataset.factors, str), float_precision="round_trip")
+        frame = pd.read_csv(file, dtype=dict.fromkeys(dataset.factors, str))
     for column in dataset.factors:
         levels = sorted(set(frame[column]), key=lambda level: (len(level), level))  # "9" before "10"
         frame[column] = pd.Categorical(frame[column], categories=levels)

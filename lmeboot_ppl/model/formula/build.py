@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...cautions import warn
 from ..description import Model
 from ..design import Design, Grouping
 from ..families import Family, choose_family
@@ -17,10 +18,10 @@ from .aliasing import Aliasing, find_aliasing
 from .columns import Columns, missing
 from .effects import Effects, check_identified, learn_effects
 from .groups import GroupSpec, index_groups
-from .labels import is_factor
+from .labels import is_factor, warn_of_near_duplicates
 from .layout import Layout, lay_out
 from .limits import MAX_COLUMNS
-from .messages import counted, listing, warn
+from .messages import counted, listing
 from .response import read_counts, read_response, read_weights
 from .scope import Scope, wrapped_column
 from .source import FormulaSource, Level, sum_offsets
@@ -60,7 +61,10 @@ def from_formula(
     notes = _notes_on_origins(scope, table, [spec for spec, _ in wanted])
 
     frame = table.select([*scope.columns_of([parsed.response, *right]), *([weights] if weights else [])])
-    columns = _usable_rows(frame, weights, parsed.response if chosen.binomial else None, scope, notes)
+    used = _usable_rows(frame, weights, parsed.response if chosen.binomial else None, scope, notes)
+    columns = Columns(frame if used.all() else frame[used])
+    for name in frame.columns:
+        warn_of_near_duplicates(name, columns[name])
     response = read_response(parsed.response, scope, columns, chosen, weights, notes)
     variables: dict[Node, Variable] = {}
     values: dict[Node, np.ndarray] = {}
@@ -105,6 +109,8 @@ def from_formula(
             if name in factors or is_factor(columns[name]) or columns[name].dtype == bool
         ),
         priors=None if priors is None else dict(priors),
+        table=table,
+        used=used,
         scope=scope,
         outcome=response,
         weights=weights,
@@ -182,28 +188,27 @@ def _notes_on_origins(scope: Scope, table: Table, specs: list[GroupSpec]) -> lis
 
 def _usable_rows(
     frame: pd.DataFrame, weights: str | None, binomial: Node | None, scope: Scope, notes: list[str]
-) -> Columns:
-    """Drop the rows with a missing value, no weight or no trials, before any transform sees them."""
+) -> np.ndarray:
+    """Rule out rows with a missing value, no weight or no trials, before any transform sees them."""
+    used = np.ones(len(frame), dtype=bool)
+
+    def drop(unusable: np.ndarray, reason: str) -> None:
+        if unusable.all():
+            raise ValueError(f"No rows are left after dropping those {reason}.")
+        if unusable.any():
+            notes.append(f"Dropped {counted(int(unusable.sum()), 'row')} {reason}.")
+            used[np.flatnonzero(used)[unusable]] = False
+
     gaps = {name: absent for name in frame.columns if (absent := missing(frame[name], name)).any()}
     if gaps:
-        reason = f"with missing values in {listing(gaps)}"
-        frame = _drop(frame, np.logical_or.reduce(list(gaps.values())), reason, notes)
+        drop(np.logical_or.reduce(list(gaps.values())), f"with missing values in {listing(gaps)}")
     if weights is not None:
-        frame = _drop(frame, read_weights(weights, Columns(frame[[weights]])) == 0, "of zero weight", notes)
+        drop(read_weights(weights, Columns(frame[[weights]][used])) == 0, "of zero weight")
     if binomial is not None and (binomial.function == "cbind" or len(scope.stored.get(binomial, ())) == 2):
-        counts = read_counts(binomial, scope, Columns(frame[list(scope.reads[binomial])]))
+        counts = read_counts(binomial, scope, Columns(frame[list(scope.reads[binomial])][used]))
         if counts is not None:
-            frame = _drop(frame, ~counts.any(axis=1), "with no trials", notes)
-    return Columns(frame)
-
-
-def _drop(frame: pd.DataFrame, unusable: np.ndarray, reason: str, notes: list[str]) -> pd.DataFrame:
-    if unusable.all():
-        raise ValueError(f"No rows are left after dropping those {reason}.")
-    if not unusable.any():
-        return frame
-    notes.append(f"Dropped {counted(int(unusable.sum()), 'row')} {reason}.")
-    return frame[~unusable]
+            drop(~counts.any(axis=1), "with no trials")
+    return used
 
 
 def _fixed_matrix(

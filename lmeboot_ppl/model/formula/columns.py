@@ -91,7 +91,7 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
         refuse_numbers_as_text(values, name, or_factor=False)
         raise ValueError(f"{name!r} must be numbers, but holds labels such as {str(values.iloc[0])!r}.")
     array = np.asarray(values)
-    if getattr(values, "dtype", array.dtype).kind in "mM":
+    if (values if isinstance(values, pd.Series) else array).dtype.kind in "mM":
         raise ValueError(
             f"{name!r} holds dates or durations. Convert it to a number in the unit that you mean, "
             "such as days since the start, or wrap it in factor()."
@@ -104,7 +104,7 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
 def refuse_numbers_as_text(factor: pd.Series, name: str, *, or_factor: bool = True) -> None:
     labels = spell_all(factor.cat.categories)
     numeric = np.array([looks_numeric(label) for label in labels])
-    if numeric.mean() <= 0.5 and numeric[factor.cat.codes.to_numpy()].mean() <= 0.5:
+    if not numeric.any() or max(numeric.mean(), numeric[factor.cat.codes.to_numpy()].mean()) <= 0.5:
         return
     # Show the value that most likely made the reader of the file give up on numbers.
     example = next((label for label in labels if not _is_clean_number(label)), labels[0])

@@ -9,12 +9,13 @@ from itertools import combinations
 
 import numpy as np
 
+from ...cautions import warn
 from ..design import Design, Grouping
 from .aliasing import find_aliasing
 from .columns import Columns
 from .layout import Layout, check_cells, lay_out
 from .limits import MAX_EFFECTS
-from .messages import listing, warn
+from .messages import listing
 from .syntax import Node
 from .terms import Term
 from .variables import Variable
@@ -103,15 +104,15 @@ def check_identified(design: Design) -> None:
     for grouping in design.random:
         if grouping.size == n and not counts:
             raise ValueError(
-                f"The grouping factor {grouping.name!r} has one row per level, so its variance cannot be told "
-                "from the variation of the rows. Remove the term, or group by a column with repeated values."
+                f"The grouping factor {grouping.name!r} has one row per level, so its variance cannot be "
+                "told from the variation of the rows. Remove the term, or group by another column."
             )
         effects = grouping.size * max(grouping.blocks)
         if effects > n or (effects == n and family.linear):
             raise ValueError(
-                f"A term of {grouping.name!r} has {effects:,} random effects ({max(grouping.blocks)} for each "
-                f"of {grouping.size:,} levels) for only {n:,} rows, so its variances cannot be estimated. "
-                "Use fewer random slopes."
+                f"A term of {grouping.name!r} has {effects:,} random effects ({max(grouping.blocks)} for "
+                f"each of {grouping.size:,} levels) for only {n:,} rows, so its variances cannot be "
+                "estimated. Use fewer random slopes."
             )
     for first, second in combinations(design.random, 2):
         if _same_clusters(first, second) and len(find_aliasing(np.hstack([first.Z, second.Z])).dropped):

@@ -26,7 +26,7 @@ class Contrasted(NamedTuple):
 
 
 def _floats(values: Any) -> np.ndarray:
-    return as_numbers(values, "its argument")
+    return as_numbers(values, getattr(values, "name", None) or "argument")
 
 
 def _column(values: Any) -> np.ndarray:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .columns import Columns
 from .functions import Contrasted
-from .labels import codes_and_levels, match, spell_all, warn_of_near_duplicates
+from .labels import codes_and_levels, match, spell_all
 from .scope import Scope
 from .syntax import name_node
 from .tables import Table
@@ -34,7 +34,7 @@ class GroupSpec:
         return GroupSpec(self.name, (name_node(self.override),)) if self.override in table else self
 
     def values(self, scope: Scope, columns: Columns) -> list[pd.Series]:
-        values = []
+        values: list[pd.Series] = []
         for part in self.parts:
             value = scope.evaluate(part, columns)
             if isinstance(value, np.ndarray):
@@ -78,8 +78,6 @@ class GroupIndex:
 def index_groups(spec: GroupSpec, scope: Scope, columns: Columns) -> tuple[GroupIndex, np.ndarray]:
     """A factor's levels, and the level of each row."""
     part_codes, part_levels = zip(*map(codes_and_levels, spec.values(scope, columns)), strict=True)
-    for part, levels in zip(spec.parts, part_levels, strict=True):
-        warn_of_near_duplicates(part.label, levels)
     codes = interact(part_codes)
     examples = example_rows(codes)
     index = GroupIndex(spec, part_levels, tuple(part[examples] for part in part_codes))

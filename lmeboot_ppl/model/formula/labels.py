@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .messages import listing, warn
+from ...cautions import warn
+from .messages import listing
 
 # With a decimal comma, a thousands separator, a currency or per cent sign, or a detection limit.
 _NUMBER = re.compile(r"\s*[<>]?\s*[-+−]?[$€£]?[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?\s*%?\s*")
@@ -87,9 +88,10 @@ def match(values: pd.Series, levels: Iterable[Any]) -> np.ndarray:
     return np.append(found, -1)[codes]
 
 
-def warn_of_near_duplicates(name: str, levels: np.ndarray) -> None:
-    if levels.dtype != object:
+def warn_of_near_duplicates(name: str, column: pd.Series) -> None:
+    if not is_factor(column):
         return
+    levels = spell_all(column.cat.categories)
     folded = [level.strip().casefold() for level in levels]
     if len(set(folded)) == len(folded):
         return

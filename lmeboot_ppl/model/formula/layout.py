@@ -58,22 +58,32 @@ def lay_out(terms: tuple[Term, ...], known: Mapping[Node, Variable], limit: int,
     nodes = variables_of(terms)
     variables = tuple(known[node] for node in nodes)
     positions = {node: position for position, node in enumerate(nodes)}
-    parts = _parts(
-        tuple(tuple(positions[node] for node in term) for term in terms),
-        tuple(isinstance(variable, Factor) for variable in variables),
-    )
-    names = [[variables[i].names(reduced) for i, reduced in part] for part in parts]
-    if (width := sum(math.prod(map(len, part)) for part in names)) > limit:
+    numbered = tuple(tuple(positions[node] for node in term) for term in terms)
+    if _is_wider_than(limit, numbered, variables):
         raise ValueError(
-            f"{what} would have {width:,} columns; the limit is {limit:,}. "
+            f"{what} would pass the limit of {limit:,} columns. "
             "Use fewer interactions, or make a factor with many levels a grouping factor."
         )
+    parts = _parts(numbered, tuple(isinstance(variable, Factor) for variable in variables))
+    names = [[variables[i].names(reduced) for i, reduced in part] for part in parts]
     # The first variable of a product varies fastest.
     labels = tuple(":".join(reversed(p)) or "Intercept" for part in names for p in product(*reversed(part)))
     for label, count in Counter(labels).items():
         if count > 1:
             raise ValueError(f"{what} would have two columns labelled {label!r}. Rename that data column.")
     return Layout(nodes, variables, parts, labels)
+
+
+def _is_wider_than(limit: int, terms: tuple[tuple[int, ...], ...], variables: tuple[Variable, ...]) -> bool:
+    """Count without coding: a term spans the contrasts of every subset of its factors, each once."""
+    widths: dict[frozenset[int], int] = {}
+    for term in terms:
+        for subset in product(*((i, None) if isinstance(variables[i], Factor) else (i,) for i in term)):
+            present = [i for i in subset if i is not None]
+            widths[frozenset(present)] = math.prod(len(variables[i].names(True)) for i in present)
+        if sum(widths.values()) > limit:
+            return True
+    return False
 
 
 def check_cells(rows: int, width: int) -> None:

@@ -3,19 +3,7 @@
 from __future__ import annotations
 
 import difflib
-import inspect
-import warnings
 from collections.abc import Iterable
-
-_PACKAGE = __name__.partition(".")[0]
-
-
-def warn(message: str) -> None:
-    """Warn at the line of the user's code that called the package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

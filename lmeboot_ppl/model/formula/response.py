@@ -11,7 +11,7 @@ import pandas as pd
 from ..families import Family
 from .columns import Columns, as_numbers, refuse_numbers_as_text
 from .functions import Contrasted
-from .labels import codes_and_levels, is_factor, looks_numeric, spell_all, warn_of_near_duplicates
+from .labels import codes_and_levels, is_factor, looks_numeric, spell_all
 from .messages import listing
 from .scope import Scope, matrix_column
 from .syntax import Node
@@ -149,7 +149,6 @@ def _successes(factor: pd.Series, node: Node, columns: Columns, notes: list[str]
             f"The binomial response {node.label!r} must have two labels, but has {listing(labels)}. "
             f"Recode it, or name the success, as in I({node.text} == {labels[-1]!r})."
         )
-    warn_of_near_duplicates(node.label, levels)
     notes.append(f"In {node.label!r}, {labels[1]!r} is a success and {labels[0]!r} a failure.")
     return codes.astype(np.float64)
 

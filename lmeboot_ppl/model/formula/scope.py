@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,8 @@ from .messages import listing, nearest
 from .syntax import Node
 from .tables import Table, as_series
 
-Value = pd.Series | np.ndarray | Contrasted  # a plain column, a matrix of floats, or a coded factor
+# A plain column, a matrix of floats, or a factor with its contrasts.
+Value: TypeAlias = pd.Series | np.ndarray | Contrasted
 
 _ABSENT = object()
 
@@ -208,7 +209,7 @@ class Scope:
         if node.kind == "unary":
             return operators.unary(node.value, values[0], node.children[0].label)
         if node.kind == "attribute":
-            owner = pd.Series(values[0]) if np.ndim(values[0]) == 1 else values[0]
+            owner = pd.Series(values[0]) if isinstance(values[0], np.ndarray) else values[0]
             return reduce(getattr, node.value.split("."), owner)
         if node.kind != "chain":
             return values[0]
@@ -230,6 +231,11 @@ class Scope:
     def _call(self, node: Node, columns: Columns) -> Any:
         callee, *arguments = node.children
         values = [self._value(argument, columns) for argument in arguments]
+        if self._is_built_in(node):  # so that a refusal can name the column
+            values = [
+                value.rename(argument.label) if is_factor(value) and isinstance(value, pd.Series) else value
+                for argument, value in zip(arguments, values, strict=True)
+            ]
         pairs = list(zip(arguments, values, strict=True))
         positional = [value for argument, value in pairs if argument.kind != "keyword"]
         keywords = {argument.value: value for argument, value in pairs if argument.kind == "keyword"}

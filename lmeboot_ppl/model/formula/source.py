@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...cautions import warn
 from ..description import NewRows
 from ..design import Design
 from .aliasing import Aliasing
@@ -17,7 +18,7 @@ from .copies import label_column, relabel_copies
 from .effects import Effects
 from .groups import GroupIndex
 from .layout import Layout
-from .messages import counted, listing, warn
+from .messages import counted, listing
 from .response import Response, read_counts, read_weights
 from .scope import Scope, matrix_column, storable
 from .syntax import Node
@@ -41,6 +42,8 @@ class FormulaSource:
     predictors: tuple[str, ...]  # the columns that the fixed part and the offsets read
     categorical: frozenset[str]  # those of them that are treated as factors
     priors: Mapping[str, Any] | None
+    table: Table
+    used: np.ndarray  # whether each row of the table is in the frame
     scope: Scope
     outcome: Response
     weights: str | None
@@ -53,6 +56,10 @@ class FormulaSource:
     @property
     def response(self) -> str:
         return self.outcome.node.label
+
+    def column(self, name: str) -> pd.Series:
+        """Any column of the data, used or not, on the rows of `frame`."""
+        return self.frame[name] if name in self.frame else self.table.select([name])[name][self.used]
 
     def program(self, design: Design) -> tuple[Callable[..., Any], Mapping[str, Any]]:
         from ..program import formula_program
@@ -120,8 +127,8 @@ class FormulaSource:
             if (broken := self.aliasing.broken_by(X)).any():
                 dropped = listing(self.fixed.labels[j] for j in self.aliasing.dropped)
                 warn(
-                    f"The fit cannot estimate the mean of newdata {columns.locate(broken)}: it depends on the "
-                    f"dropped columns {dropped}, which are taken as zero."
+                    f"The fit cannot estimate the mean of newdata {columns.locate(broken)}: it depends on "
+                    f"the dropped columns {dropped}, which are taken as zero."
                 )
             X = X.take(self.aliasing.kept, axis=1)
         return NewRows(

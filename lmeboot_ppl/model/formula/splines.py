@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .messages import warn
+from ...cautions import warn
 
 
 def place_knots(x: np.ndarray, count: int, knots: Any, boundary: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -35,7 +35,7 @@ class Table:
             )
         if len(self.index) == 0:
             raise ValueError(f"{argument} has no rows.")
-        self._data = data
+        self._data = _snapshot(data, self._library)
         self._counts = Counter(map(str, names))
         self._positions = {str(name): position for position, name in enumerate(names)}
         self.added: dict[str, pd.Series] = {}
@@ -84,6 +84,13 @@ def as_series(values: Any) -> pd.Series:
     if library == "polars":
         return _from_polars(values)
     return values.to_pandas(integer_object_nulls=True) if library == "pyarrow" else pd.Series(values)
+
+
+def _snapshot(data: Any, library: str) -> Any:
+    """The data, safe from the user's later edits. Only before pandas 3 does that cost a copy."""
+    if library == "pandas":
+        return data.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
+    return data.clone() if library == "polars" else data
 
 
 def _from_mapping(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:

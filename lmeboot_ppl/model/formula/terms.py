@@ -11,6 +11,9 @@ from .syntax import Node, parse
 
 Term = tuple[Node, ...]  # the variables of an interaction; none for the intercept
 
+# Repeated terms count this much less towards the limit. They must count, or expanding them has no bound.
+_REPEATS = 10
+
 
 @dataclass(frozen=True)
 class Bar:
@@ -87,21 +90,22 @@ def _side(summands: Iterable[tuple[bool, Node]]) -> tuple[Term, ...]:
 
 
 def _sum(summands: Iterable[tuple[bool, Node]]) -> list[Term]:
-    terms: list[Term] = []
+    terms: dict[frozenset[Node], Term] = {}
+    seen = 0
     for added, node in summands:
-        expanded = _expand(node)
+        expanded = {frozenset(term): term for term in _expand(node)}
+        seen += len(expanded)
         if added:
-            terms = _distinct(chain(terms, expanded))
-            continue
-        removed = set(map(frozenset, expanded))
-        kept = [term for term in terms if frozenset(term) not in removed]
-        if len(kept) == len(terms):
+            terms |= {key: term for key, term in expanded.items() if key not in terms}
+        elif terms.keys().isdisjoint(expanded):
             raise ValueError(
                 f"'- {node.text}' removes a term that the formula does not have. "
                 "Leave it out, or for arithmetic write I(a - b)."
             )
-        terms = kept
-    return terms
+        else:
+            terms = {key: term for key, term in terms.items() if key not in expanded}
+        _check_count(max(len(terms), seen // _REPEATS))
+    return list(terms.values())
 
 
 def _expand(node: Node) -> list[Term]:
@@ -157,7 +161,7 @@ def _power(node: Node) -> list[Term]:
 
 
 def _products(left: list[Term], right: list[Term]) -> Iterator[Term]:
-    _check_count(len(left) * len(right) // 20)  # few pairs ever coincide, so do not try them all
+    _check_count(len(left) * len(right) // _REPEATS)
     return (variables_of(pair) for pair in product(left, right))
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .columns import Columns, as_numbers, refuse_numbers_as_text
 from .functions import Contrasted
-from .labels import codes_and_levels, is_factor, match, spell, spell_all, warn_of_near_duplicates
+from .labels import codes_and_levels, is_factor, match, spell, spell_all
 from .limits import MAX_COLUMNS
 from .messages import listing
 from .scope import Scope, Value, matrix_column
@@ -89,7 +89,6 @@ def learn_variable(
             f"The factor {label!r} has {len(levels):,} levels, and the limit is {MAX_COLUMNS:,} columns. "
             f"Make it a random effect, (1 | {node.text}), or convert it to numbers."
         )
-    warn_of_near_duplicates(label, levels)
     if contrasts is not None:
         return _with_contrasts(label, levels, contrasts), codes
     if series.dtype == bool:  # coded as R codes it, and labelled as formulaic labels it
