@@ -3,10 +3,13 @@
 import json
 import shutil
 import subprocess
+from contextlib import contextmanager
 from pathlib import Path
 
+import jax
 import pandas as pd
 import pytest
+import xarray as xr
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -36,3 +39,43 @@ def run_r(code):
         pytest.skip("R's lme4 is not installed")
     assert done.returncode == 0, done.stderr
     return [float(word) for word in done.stdout.split()]
+
+
+def any_data(name):
+    """A data set of the package if it has it, or else of ../shared."""
+    import lmeboot_ppl as lb
+
+    shipped = {
+        "sleepstudy",
+        "cbpp",
+        "Penicillin",
+        "Pastes",
+        "Dyestuff2",
+        "grouseticks",
+        "Machines",
+        "Dialyzer",
+    }
+    return lb.load_dataset(name) if name in shipped else shared_data(name)
+
+
+def draws(boot):
+    """The replicates and their sample statistics, as two Datasets over `draw`."""
+    return tuple(
+        xr.Dataset(dict(boot.idata[g].data_vars)).squeeze("chain") for g in ("posterior", "sample_stats")
+    )
+
+
+@contextmanager
+def compilations():
+    """A list that gains an entry whenever XLA compiles, in any thread."""
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
