@@ -8,7 +8,7 @@ be unique. Replicate axis last.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ class Point(NamedTuple):
     free: np.ndarray  # (f, B), unconstrained and scaled so that 1 is a moderate step
 
     def take(self, which: np.ndarray) -> Point:
-        return Point(tuple(factor[..., which] for factor in self.factors), self.free[..., which])
+        return Point(tuple(factor.take(which, -1) for factor in self.factors), self.free.take(which, -1))
 
 
 def square(factor: np.ndarray) -> np.ndarray:
@@ -33,7 +33,16 @@ def square(factor: np.ndarray) -> np.ndarray:
 
 def eigen(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Eigenvalues (q, B) and eigenvectors (q, q, B), largest first."""
-    values, vectors = np.linalg.eigh(np.nan_to_num(np.moveaxis(matrices, -1, 0), posinf=0, neginf=0))
+    matrices = np.where(np.isfinite(matrices), matrices, 0)
+    # LAPACK's cost for each call would exceed that of the rest of a small refit.
+    if len(matrices) == 1:
+        return matrices[0], np.ones_like(matrices)
+    if len(matrices) == 2:
+        (a, _), (b, c) = matrices
+        angle, radius = np.arctan2(2 * b, a - c) / 2, np.hypot((a - c) / 2, b)
+        cosine, sine = np.cos(angle), np.sin(angle)
+        return (a + c) / 2 + np.array([radius, -radius]), np.array([[cosine, -sine], [sine, cosine]])
+    values, vectors = np.linalg.eigh(np.moveaxis(matrices, -1, 0))
     return values.T[::-1], np.moveaxis(vectors, 0, -1)[:, ::-1]
 
 
@@ -49,14 +58,14 @@ class Chart:
         bases, coordinates = [], []
         for factor in point.factors:
             values, vectors = eigen(square(factor))
-            rows, columns = np.tril_indices(len(factor))
+            rows, columns = _lower(len(factor))
             pivots = np.sqrt(np.maximum(values, least_pivot**2))
             bases.append(vectors)
             coordinates.append(pivots[rows] * (rows == columns)[:, None])
         return cls(tuple(bases)), np.concatenate([*coordinates, point.free])
 
     def take(self, which: np.ndarray) -> Chart:
-        return Chart(tuple(basis[..., which] for basis in self.bases))
+        return Chart(tuple(basis.take(which, -1) for basis in self.bases))
 
     @cached_property
     def _blocks(self) -> list[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
@@ -125,6 +134,7 @@ class Chart:
         return x, singular
 
 
+@cache
 def _lower(size: int) -> tuple[np.ndarray, np.ndarray]:
     rows, columns = np.nonzero(np.tri(size, dtype=bool))
     return rows, columns

@@ -13,6 +13,7 @@ import numpy as np
 
 from .algebra import Array, gram, identity, matmul, total, transpose
 from .elimination import Step, Term
+from .pooling import SharedMoments
 
 
 class Derivatives(NamedTuple):
@@ -24,13 +25,16 @@ class Derivatives(NamedTuple):
 class Sensitivity(NamedTuple):
     K: Array
     W: Array
-    U: Array
+    U: Array  # None, as is the next, where C is SharedMoments
     US: Array
     N: Array  # U S U'; the derivative in a cluster's D is W - N
 
     @classmethod
     def of(cls, xp: Any, step: Step, adjoint: Array) -> Sensitivity:
         K = identity(step.A.shape[0], step.A) - matmul(xp, step.A, step.F)
+        if isinstance(step.C, SharedMoments):
+            N = matmul(xp, matmul(xp, K, step.C.quadratic(xp, adjoint)), transpose(K))
+            return cls(K, matmul(xp, K, step.A), None, None, N)
         U = matmul(xp, K, step.C)
         US = matmul(xp, U, adjoint)
         return cls(K, matmul(xp, K, step.A), U, US, matmul(xp, US, transpose(U)))
@@ -62,7 +66,7 @@ def differentiate(xp: Any, steps: Sequence[Step], adjoints: Sequence[Array], res
                     ]
                 )
             hessian = curvature
-            tangents += [_own_tangent(xp, step, term, own.U[at]) for term, at in _terms(step)]
+            tangents += [_own_tangent(xp, step, own, term, at) for term, at in _terms(step)]
         tangent = xp.concatenate(tangents, axis=2)
     return Derivatives(xp.concatenate(gradients), hessian, tangent)
 
@@ -129,8 +133,13 @@ def _own_curvature(xp: Any, step: Step, own: Sensitivity) -> Array:
     return xp.concatenate(rows)
 
 
-def _own_tangent(xp: Any, step: Step, term: Term, U: Array) -> Array:
+def _own_tangent(xp: Any, step: Step, own: Sensitivity, term: Term, at: slice) -> Array:
     """How the passed cross-products move along one term's directions: -Σ U' dD U."""
+    if isinstance(step.C, SharedMoments):
+        K = own.K[:, :, 0]
+        moved = _fold(xp, term, K[:, None, :, None] * K[None, :, None, :])
+        return -step.C.pooled(xp, step.counted(xp.moveaxis(moved, 0, 2)))
+    U = own.U[at]
     q, columns = term.effects, U.shape[1]
     wide = transpose(U.reshape(q, term.repeats, *U.shape[1:])).reshape(
         term.repeats, q * columns, *U.shape[2:]

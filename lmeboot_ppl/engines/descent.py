@@ -37,8 +37,10 @@ class _State:
     length: np.ndarray  # of the next trial, as a share of the full step
 
     def keep(self, which: np.ndarray) -> None:
-        for field in fields(self):
-            setattr(self, field.name, getattr(self, field.name)[..., which])
+        if not which.all():
+            for field in fields(self):
+                # Unlike indexing, this keeps the replicate axis contiguous.
+                setattr(self, field.name, getattr(self, field.name).compress(which, -1))
 
 
 def descend(
@@ -84,20 +86,16 @@ def descend(
         step = step / np.maximum(reach / _LONGEST_STEP, 1)
         decrement = -(step * state.gradient).sum(axis=0)
 
-        # The last step needs no check: Newton's method squares an error this small.
-        close = (
-            (decrement < 1e-9) & (reach < 1e-5)
-            if curvature != "secant"
-            else (decrement < 1e-11) & (reach < 1e-5)
-        )
+        close = (decrement < (1e-11 if curvature == "secant" else 1e-9)) & (reach < 1e-5)
         stopped = (state.length < 1e-7) | ~np.isfinite(decrement) | (decrement < 1e-15) | (remaining == 0)
-        end[:, state.position] = state.x + np.where(close, step, 0)
+        # A last step needs no check, as Newton's method squares so small an error. A tiny one is not worth taking.
+        end[:, state.position] = state.x + np.where(close & (reach > 1e-8), step, 0)
         stationary[state.position] = close | (stopped & (decrement < 1e-8))
         going = ~(close | stopped)
         if not going.any():
             break
         state.keep(going)
-        step, decrement = step[:, going] * state.length, decrement[going] * state.length
+        step, decrement = step.compress(going, -1) * state.length, decrement[going] * state.length
 
         value, gradient, hessian = evaluate(state.x + step, state.position)
         rise = value - state.value

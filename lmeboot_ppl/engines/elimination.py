@@ -22,6 +22,7 @@ import numpy as np
 
 from ..model.correlations import block_slices
 from .algebra import Array, gram, identity, inverse, matmul, segment_sum, spread, total, transpose
+from .pooling import SharedMoments
 
 
 class Term(NamedTuple):
@@ -68,9 +69,9 @@ class Step(NamedTuple):
     level: Level
     links: Links
     A: Array
-    C: Array
+    C: Array  # or SharedMoments, for a first level whose clusters have one parent
     F: Array
-    E: Array
+    E: Array  # None beside SharedMoments
     log_determinant: Array  # (B,)
     passed: Array  # what this level and those inside it add to the parents' cross-products
 
@@ -96,17 +97,20 @@ def eliminate(
     xp: Any,
     levels: Sequence[Level],
     links: Sequence[Links],
-    moments: Sequence[Array],
+    moments: Sequence[Array | SharedMoments],
     factors: Sequence[Array],
 ) -> list[Step]:
     """`moments` are each level's own [A C]; `factors` are the Λ (q, q, B) of the terms, in order."""
     steps: list[Step] = []
     remaining = iter(factors)
     for level, link, own in zip(levels, links, moments, strict=True):
-        size = own.shape[0]
         inner = steps[-1].passed if steps else None
-        top = own if inner is None else own + inner[:size]
-        A, C = top[:, :size], top[:, size:]
+        if isinstance(own, SharedMoments):
+            A, C = own.design.A, own
+        else:
+            top = own if inner is None else own + inner[: len(own)]
+            A, C = top[:, : len(own)], top[:, len(own) :]
+        size = len(A)
         if level.terms:
             roots = [next(remaining)[:, :, None, None] for _ in level.terms]
             scaled = _sandwich(xp, level, [transpose(root) for root in roots], A)
@@ -114,14 +118,14 @@ def eliminate(
             F = _sandwich(xp, level, roots, middle)
         else:
             F, log_determinant = inverse(xp, A)
-        E = matmul(xp, F, C)
-        step = Step(level, link, A, C, F, E, None, None)
-        passed = -step.pool(xp, C, E)
+        step = Step(
+            level, link, A, C, F, None if isinstance(C, SharedMoments) else matmul(xp, F, C), None, None
+        )
+        passed = -(C.pooled(xp, step.counted(F)) if step.E is None else step.pool(xp, C, step.E))
         if inner is not None:
             passed = passed + step.to_parents(xp, inner[size:, size:])
-        steps.append(
-            step._replace(log_determinant=total(xp, step.counted(log_determinant))[0, 0], passed=passed)
-        )
+        log_determinant = total(xp, step.counted(log_determinant))[0, 0]
+        steps.append(step._replace(log_determinant=log_determinant, passed=passed))
     return steps
 
 

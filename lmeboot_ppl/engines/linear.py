@@ -16,18 +16,20 @@ from .base import Engine, Estimates, Status
 from .batching import Each, Runner
 from .chart import Point
 from .derivatives import differentiate
-from .descent import Evaluation
+from .descent import Evaluation, Objective
 from .elimination import Level, Links, adjoints, back_substitute, eliminate
 from .estimability import Basis, Grams, RankLoss
 from .moments import Reducer
 from .optimiser import Optimum, minimise
+from .pooling import SharedDesign, SharedMoments
+from .scoring import Scoring
 from .structure import Structure, elimination_order
 
 
 class Reduced(NamedTuple):
     """A batch of data sets as cross-products. Leaves that differ between replicates are `Each`."""
 
-    moments: tuple[tuple[Any, ...], ...]  # for each level, pieces to join along the columns
+    moments: tuple[Any, ...]  # for each level, SharedMoments or pieces to join along the columns
     links: tuple[Links, ...]
     squares: Any  # y'y
     freedom: Any  # n, less p under REML
@@ -40,7 +42,9 @@ def criterion(
     levels, restricted = static
     width = factors[0].shape[-1]
     moments = [
-        xp.concatenate([xp.broadcast_to(piece, (*piece.shape[:-1], width)) for piece in pieces], axis=1)
+        pieces
+        if isinstance(pieces, SharedMoments)
+        else xp.concatenate([xp.broadcast_to(piece, (*piece.shape[:-1], width)) for piece in pieces], axis=1)
         for pieces in data.moments
     ]
     steps = eliminate(xp, levels, data.links, moments, factors)
@@ -74,6 +78,8 @@ class _Scaled:
         self.mean = design.offset + design.X @ self.beta
         self.columns = np.column_stack([self.Q, (design.y - self.mean) * self.root_weights])
         self.reducer = Reducer(self.structure, self.columns, self.root_weights)
+        self.shared = SharedDesign.of(self.reducer.original[0]) if len(self.structure.chain) == 1 else None
+        self.sparse = self.shared is not None and self.shared.sparse
 
 
 class _Batch(NamedTuple):
@@ -90,6 +96,7 @@ class LinearEngine(Engine):
         super().__init__(design, method)
         elimination_order(design)
         self._restricted = method == "REML"
+        self._scoring: Scoring | None = None
 
     @cached_property
     def _scaled(self) -> _Scaled:
@@ -110,15 +117,18 @@ class LinearEngine(Engine):
     def fit(self) -> Estimates:
         # Unbalanced data can have several optima. Large data rarely do, and pay more for the search.
         typical = np.sqrt(self.design.nobs / self.design.random[-1].size)
-        sds = np.array([typical, 0.3, 8 * typical] if self._cells < 100_000 else [typical])
-        batch = self._reduce(Responses(self.design.y[None]))
-        optimum = self._minimise(batch, self._scaled.structure.isotropic(sds), 1, compiled=False)
-        return self._estimates(batch, optimum)
+        if self._cells > 100_000:
+            return self._from(self._scaled.structure.isotropic(np.array([typical / 2])), self._own, False)
+        starts, objective = (
+            self._scaled.structure.isotropic(np.array([typical, 0.3, 8 * typical])),
+            self._objective(self._own, False),
+        )
+        optimum = minimise(lambda point, which: objective(point, 0 * which), starts, 3, exact_hessian=True)
+        return self._estimates(self._own, optimum.best_of(3))
 
     def refit(self, resamples: Resamples, start: Parameters, compiled: bool = True) -> Estimates:
-        batch = self._reduce(resamples)
         point = self._scaled.structure.point(start.covariances, start.scale**2)
-        return self._estimates(batch, self._minimise(batch, point, len(resamples), compiled))
+        return self._from(point, self._reduce(resamples), compiled)
 
     def effects(self, parameters: Parameters, y: np.ndarray) -> tuple[np.ndarray, ...]:
         design, root_weights = self.design, np.sqrt(self.design.weights)
@@ -137,37 +147,49 @@ class LinearEngine(Engine):
         structure = Structure(self.design, self.design.weights)
         return structure, Reducer(structure, self.design.X[:, :0], np.sqrt(self.design.weights))
 
-    def _minimise(self, batch: _Batch, starts: Point, count: int, compiled: bool) -> Optimum:
-        """Every data set from every start."""
+    @cached_property
+    def _own(self) -> _Batch:
+        return self._reduce(Responses(self.design.y[None]))
+
+    def _objective(self, batch: _Batch, compiled: bool) -> Objective:
+        # SciPy does the sparse products, and at that size NumPy's overhead is nothing.
+        compiled = compiled and not self._scaled.sparse
         runner = Runner(criterion, (batch.levels, self._restricted), batch.reduced, self._width, compiled)
-        factors, tries = self._scaled.structure.factors, starts.free.shape[1]
-        if tries > 1:
-            starts = starts.take(np.repeat(np.arange(tries), count))
-        optimum = minimise(
-            lambda point, which: runner(which % count, factors(point)), starts, tries * count, True
+        return lambda point, which: runner(which, self._scaled.structure.factors(point))
+
+    def _from(self, start: Point, batch: _Batch, compiled: bool) -> Estimates:
+        scoring, first = self._scoring, np.zeros(1, dtype=int)
+        if scoring is None or not all(map(np.array_equal, scoring.start.factors, start.factors)):
+            no_response = self._own._replace(reduced=self._own.reduced._replace(freedom=np.zeros(1)))
+            determinants = self._objective(no_response, False)(start, first)
+            scoring = self._scoring = Scoring.at(start, determinants, self._own.reduced.freedom.array[0])
+        objective, count = self._objective(batch, compiled), len(batch.reduced.squares.array)
+        with np.errstate(all="ignore"):
+            starts = scoring.starts(objective(start.take(first.repeat(count)), np.arange(count)).gradient)
+        return self._estimates(
+            batch, minimise(objective, starts, count, exact_hessian=True, least_pivot=0.03)
         )
-        return optimum.best_of(tries) if tries > 1 else optimum
 
     def _reduce(self, resamples: Resamples) -> _Batch:
         design, scaled = self.design, self._scaled
         p, count = design.X.shape[1], len(resamples)
-        moments: list[tuple[Any, ...]]
+        shared, original = scaled.shared, scaled.reducer.original
+        moments: list[Any]
         if isinstance(resamples, Responses):
-            y = np.subtract(resamples.y.T, scaled.mean[:, None], order="C")
-            y *= scaled.root_weights[:, None]
-            columns = scaled.reducer.of_responses(y)
-            moments = [
-                (own[:, :-1], Each(new)) for own, new in zip(scaled.reducer.original, columns, strict=True)
-            ]
-            moments.append((np.eye(p)[..., None, None, None], Each((scaled.Q.T @ y)[:, None, None, None])))
-            squares, losses = np.einsum("nb,nb->b", y, y), []
+            *columns, projected, squares = self._of_responses(resamples.y)
+            moments = [(own[:, :-1], Each(new)) for own, new in zip(original, columns, strict=True)]
+            moments.append((np.eye(p)[..., None, None, None], Each(projected[:, None, None, None])))
+            response: Any = Each(columns[0])
+            losses = []
             rows, rank = np.full(count, float(design.nobs)), p
             log_weights, volume = np.log(design.weights).sum(), np.log(np.abs(np.diag(scaled.basis.R))).sum()
         else:
             if isinstance(resamples, Copies):
-                moments = [(own,) for own in scaled.reducer.original]
+                moments, response = [(own,) for own in original], original[0][:, -1:].copy()
             else:
-                moments = [(Each(own),) for own in scaled.reducer.of_rows(resamples)]
+                drawn = scaled.reducer.of_rows(resamples)
+                moments, response = [(Each(own),) for own in drawn], drawn[0][:, -1:]
+                shared = SharedDesign.of(drawn[0]) if scaled.sparse and count == 1 else None
             grams = self._grams(resamples)
             losses = self._rank_losses(grams)
             grams[:, :p, :p] += losses[0].null
@@ -175,12 +197,25 @@ class LinearEngine(Engine):
             squares, rows, log_weights = grams[:, p, p], grams[:, -2, -2].round(), grams[:, -2, -1]
             rank, volume = p - losses[0].count, losses[0].log_volume(scaled.basis.R)
 
+        if shared is not None:
+            moments[0] = SharedMoments(shared, response)
         freedom = rows - rank * self._restricted
         constant = freedom * (1 + np.log(2 * np.pi)) - log_weights + 2 * volume * self._restricted
         reduced = Reduced(
             tuple(moments), (*scaled.structure.links(resamples), Links()), Each(squares), Each(freedom)
         )
         return _Batch(reduced, (*scaled.structure.levels(resamples), Level(())), constant, losses)
+
+    def _of_responses(self, y: np.ndarray) -> list[np.ndarray]:
+        """Each level's Z'y, then Q'y and y'y. A few responses at a time stay in the processor's cache."""
+        scaled, parts = self._scaled, []
+        step = power_of_two(2**15, self.design.nobs, 256)
+        for first in range(0, len(y), step):
+            centred = np.subtract(y[first : first + step].T, scaled.mean[:, None], order="C")
+            centred *= scaled.root_weights[:, None]
+            squares = np.einsum("nb,nb->b", centred, centred)
+            parts.append([*scaled.reducer.of_responses(centred), scaled.Q.T @ centred, squares])
+        return [np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)]
 
     @cached_property
     def _grams(self) -> Grams:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .chart import Chart, Point, eigen, square
-from .descent import Objective, descend
+from .descent import Evaluation, Objective, descend
 
 # Zero is stationary in a factor whatever the slope in the covariance. This slope is a real descent.
 _DESCENT_SLOPE = -1e-4
@@ -33,7 +33,9 @@ class Optimum(NamedTuple):
         return jax.tree.map(lambda array: array[..., chosen], self)
 
 
-def minimise(objective: Objective, start: Point, count: int, exact_hessian: bool) -> Optimum:
+def minimise(
+    objective: Objective, start: Point, count: int, exact_hessian: bool, least_pivot: float = 0.3
+) -> Optimum:
     """Solve problems 0 to count - 1, from one common start or from one each.
 
     What does not converge, or stops on the boundary with a way down, starts again in fresh
@@ -43,7 +45,7 @@ def minimise(objective: Objective, start: Point, count: int, exact_hessian: bool
     with np.errstate(all="ignore"):
         first, later = ("exact", "exact") if exact_hessian else ("secant", "differences")
         best, downhill = _attempt(
-            objective, start, problems, first, rounds=30 if exact_hessian else 80, pivot=0.3
+            objective, start, problems, first, rounds=30 if exact_hessian else 80, pivot=least_pivot
         )
         best = jax.tree.map(np.array, best)
         for variance in _ESCAPES:
@@ -70,10 +72,11 @@ def _attempt(
     if x.shape[1] != len(problems):
         common = np.zeros(len(problems), dtype=int)
         chart, x = chart.take(common), x[:, common]
-    x, converged = descend(objective, chart, x, problems, curvature, rounds)
+    memory = _Memory(objective, problems) if curvature == "exact" else None
+    x, converged = descend(memory or objective, chart, x, problems, curvature, rounds)
     x, singular = chart.snapped(x)
     point = chart.point(x)
-    found = objective(point, problems)
+    found = memory.recall(point) if memory else objective(point, problems)
 
     downhill = []
     for slope in chart.gradient_matrices(found.gradient):
@@ -85,6 +88,34 @@ def _attempt(
     return Optimum(
         point, found.value, converged & np.isfinite(found.value), singular, found.details
     ), downhill
+
+
+class _Memory:
+    """Keeps each problem's latest evaluation, since most descents end on a point that they have seen."""
+
+    def __init__(self, objective: Objective, problems: np.ndarray) -> None:
+        self._objective, self._problems = objective, problems
+        self._latest: Any = None
+
+    def __call__(self, point: Point, which: np.ndarray) -> Evaluation:
+        found = self._objective(point, which)
+        entry = (point, found._replace(hessian=None))
+        if self._latest is None:  # the first evaluation is of all problems
+            self._latest = jax.tree.map(np.array, entry)
+        else:
+            places = np.searchsorted(self._problems, which)
+            for old, new in zip(jax.tree.leaves(self._latest), jax.tree.leaves(entry), strict=True):
+                old[..., places] = new
+        return found
+
+    def recall(self, point: Point) -> Evaluation:
+        pairs = zip(jax.tree.leaves(self._latest[0]), jax.tree.leaves(point), strict=True)
+        moved = np.flatnonzero(
+            np.concatenate([(a != b).reshape(-1, len(self._problems)) for a, b in pairs]).any(0)
+        )
+        if len(moved):
+            self(point.take(moved), self._problems[moved])
+        return self._latest[1]
 
 
 def _moved(point: Point, directions: list[np.ndarray], variance: float) -> Point:

@@ -14,6 +14,7 @@ from ..model.fitted import Fitted
 from ..model.program import RESPONSE_SITE, Loadings, Outline, effects_and_response
 from .base import ResponseSampler, Sampler, Scheme, ignored_clusters
 from .keys import Draw
+from .normals import QuickNormals
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,13 @@ class Parametric(Scheme):
     def obstacle(self, model: Model) -> str | None:
         if model.design.family.name.startswith("quasi"):
             return "a quasi family has no distribution to draw from"
-        return ignored_clusters(model.design)
+        return ignored_clusters(model)
 
     def sampler(self, fitted: Fitted, B: int) -> Sampler:
-        design = fitted.design
+        design, general = fitted.design, fitted.model.general
+        if general is not None:
+            point = general.point(fitted.parameters)
+            return ResponseSampler(Draw(_draw_general, general.program, point, design.nobs))
         factors = tuple(semidefinite_cholesky(covariance) for covariance in fitted.covariances)
         data = (Loadings.of(design), fitted.fixed, fitted.scale, factors)
         return ResponseSampler(Draw(_draw, Outline.of(design), data, design.nobs))
@@ -40,6 +44,10 @@ class Parametric(Scheme):
 
 def _draw(outline: Outline, data: Any, key: jax.Array) -> Any:
     effects = [actual for _, actual, _ in outline.groupings]
-    predictive = Predictive(effects_and_response, num_samples=1, return_sites=[RESPONSE_SITE, *effects])
+    predictive = Predictive(QuickNormals(effects_and_response), num_samples=1, return_sites=[RESPONSE_SITE, *effects])
     drawn = predictive(key, outline, *data)
     return drawn[RESPONSE_SITE][0], tuple(drawn[site][0] for site in effects)
+
+
+def _draw_general(program: Any, values: Any, key: jax.Array) -> Any:
+    return program.draw(values, key), None
