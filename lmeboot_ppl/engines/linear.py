@@ -108,11 +108,11 @@ class LinearEngine(Engine):
 
     @cached_property
     def _width(self) -> int:
-        return power_of_two(2**16, self._cells, 256)
+        return power_of_two(2**18, self._cells, 256)
 
     @property
     def chunk_size(self) -> int:
-        return max(self._width, power_of_two(2**21, max(self.design.nobs, self._cells), 1024))
+        return max(self._width, power_of_two(2**21, max(self.design.nobs, self._cells), 4096))
 
     def fit(self) -> Estimates:
         # Unbalanced data can have several optima. Large data rarely do, and pay more for the search.

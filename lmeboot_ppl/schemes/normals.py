@@ -1,4 +1,4 @@
-"""Gaussian noise at half the cost, which is most of what a small parametric replicate costs."""
+"""Cheap Gaussian noise, which is most of what a small parametric replicate costs."""
 
 from __future__ import annotations
 
@@ -12,30 +12,38 @@ import numpyro.distributions as dist
 from numpyro.primitives import Messenger
 
 
-class QuickNormals(Messenger):
-    """Draws Normal sites from single-precision standard noise, as NumPyro does by default.
+def standard_normals(key: jax.Array, count: int) -> jax.Array:
+    """To single precision, as NumPyro draws them by default. JAX's own draw discards half the bits it makes."""
+    bits = jax.random.bits(key, ((count + 1) // 2,), jnp.uint64)
 
-    Locations and scales stay in double precision.
+    def half(shift: jax.Array) -> jax.Array:
+        word = (bits >> shift).astype(jnp.uint32) >> 8
+        return jax.lax.erf_inv((word.astype(jnp.float32) - np.float32(2**23 - 0.5)) * np.float32(2**-23))
+
+    # A loop keeps XLA from fusing the inverse with later gathers, which would stop it being vectorised.
+    return np.sqrt(2) * jax.lax.map(half, np.array([0, 32], dtype=np.uint64)).ravel()[:count].astype(float)
+
+
+class WithNoise(Messenger):
+    """Gives each Normal site its own stretch of ready standard noise.
+
+    A key for each site would do the same, but every split and draw adds a third of a second of compilation.
     """
 
+    def __init__(self, fn: Any, noise: jax.Array) -> None:
+        super().__init__(fn)
+        self._noise, self._used = noise, 0
+
+    def __enter__(self) -> Any:
+        self._used = 0
+        return super().__enter__()
+
     def process_message(self, msg: Any) -> None:
-        if msg["type"] != "sample":
+        if msg["type"] != "sample" or msg["value"] is not None:
             return
-        base = whole = msg["fn"]
+        base, shape = msg["fn"], msg["fn"].shape()
         while isinstance(base, dist.Independent | dist.ExpandedDistribution):
             base = base.base_dist
         if type(base) is dist.Normal:
-            msg["fn"] = _Normal(jnp.broadcast_to(base.loc, whole.shape()), base.scale).to_event(
-                whole.event_dim
-            )
-
-
-class _Normal(dist.Normal):
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
-        shape = sample_shape + self.batch_shape
-        size = math.prod(shape)
-        # JAX's own single-precision draw discards half of the bits that it makes.
-        bits = jax.random.bits(key, ((size + 1) // 2,), jnp.uint64)
-        words = jnp.concatenate([bits.astype(jnp.uint32), (bits >> 32).astype(jnp.uint32)])[:size]
-        uniform = ((words >> 8).astype(jnp.float32) - np.float32(2**23 - 0.5)) * np.float32(2**-23)
-        return self.loc + self.scale * np.sqrt(2) * jax.lax.erf_inv(uniform).astype(float).reshape(shape)
+            first, self._used = self._used, self._used + math.prod(shape)
+            msg["value"] = base.loc + base.scale * self._noise[first : self._used].reshape(shape)
