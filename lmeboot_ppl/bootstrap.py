@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
 from typing import Any, overload
 
@@ -16,6 +17,7 @@ from .results.bootstrap import Bootstrap
 from .results.record import Record
 from .run import MAX_STORED_NUMBERS, Run, Statistic
 from .schemes import Scheme
+from .schemes.base import single_cluster
 
 
 def bootstrap(
@@ -77,8 +79,12 @@ def _record(run: Run) -> Record:
             "refit_method": run.method,
             "scheme": repr(run.scheme),
             "seed": run.seed,
-            "fingerprint": model.design.fingerprint,
+            "fingerprint": model.fingerprint(run.fit.method, run.method),
+            "latent_sites": json.dumps(list(model.sites.latent)),
         },
+        interval_refusals={"bca": f"For its jackknife {obstacle}."}
+        if (obstacle := single_cluster(model))
+        else {},
         notes=run.sampler.notes,
     )
 

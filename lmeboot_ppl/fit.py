@@ -26,7 +26,7 @@ from .results.fit_display import FitReport
 
 def fit(
     model: str | Callable[..., Any],
-    data: Any,
+    data: Any = None,
     *,
     method: str | None = None,
     family: str = "gaussian",
@@ -34,33 +34,68 @@ def fit(
     weights: str | None = None,
     cluster: str | Sequence[str] | None = None,
     priors: Mapping[str, Any] | None = None,
+    tuning: Any = None,
+    random: str | Sequence[str] | None = None,
+    coords: Mapping[str, Any] | None = None,
+    dims: Mapping[str, Sequence[str]] | None = None,
 ) -> Fit:
     """Fit a mixed model.
 
-    :param model: an lme4-style formula. It is evaluated as Python, so it must be trusted.
-    :param data: a pandas, polars or Arrow table.
-    :param method: `"REML"` (the Gaussian default) or `"ML"`, in any letter case.
-    :param weights: a column of precision weights.
+    :param model: an lme4-style formula, which is evaluated as Python and so must be trusted; or a NumPyro program.
+    :param data: a pandas, polars or Arrow table; for a program, a dict of its keyword arguments.
+    :param method: `"REML"` (the Gaussian default), `"ML"` (the default otherwise), `"MAP"`, or the robust
+        `"S"`, `"cTau"`, `"DAStau"` and `"DASvar"`, in any letter case.
+    :param family: for a formula, `"gaussian"`, `"binomial"`, `"poisson"`, `"gamma"`, `"negative_binomial"`,
+        `"inverse_gaussian"`, `"quasibinomial"` or `"quasipoisson"`; `link` replaces its default link.
+    :param weights: for a formula, a column of precision weights, or of trials for a binomial proportion.
+    :param cluster: the resampling unit of a model with no random effects: a column or an argument, or a list
+        of them from the outermost level in.
+    :param priors: for a formula, a NumPyro distribution by site name, for `"MAP"` and `sample_posterior`.
+    :param tuning: the constants of `"DAStau"` and `"DASvar"`.
+    :param random: for a program, all its random-effect sites, in place of those that we detect.
+    :param coords: for a program, labels by dimension, and `dims` the dimensions by site, as in `az.from_numpyro`.
 
     >>> import lmeboot_ppl as lb
     >>> fit = lb.fit("Reaction ~ Days + (Days | Subject)", lb.load_dataset("sleepstudy"))
     >>> round(fit.deviance, 3)
     1743.628
     """
-    caller = sys._getframe(1)
-    if not isinstance(model, str):
-        raise TypeError(f"model must be a formula, not {type(model).__name__}.")
-    description = from_formula(
-        model,
-        data,
-        family=family,
-        link=link,
-        weights=weights,
-        cluster=cluster,
-        priors=priors,
-        context=ChainMap(dict(caller.f_locals), caller.f_globals),
-    )
-    return fit_model(description, method_name(method, description))
+    if tuning is not None and str(method).lower() not in ("dastau", "dasvar"):
+        raise ValueError(f"tuning is for method='DAStau' or 'DASvar', not {method!r}.")
+    if isinstance(model, str):
+        _refuse_given("a NumPyro program", random=random, coords=coords, dims=dims)
+        caller = sys._getframe(1)
+        description = from_formula(
+            model,
+            data,
+            family=family,
+            link=link,
+            weights=weights,
+            cluster=cluster,
+            priors=priors,
+            context=ChainMap(dict(caller.f_locals), caller.f_globals),
+        )
+    elif callable(model):
+        from .model.reading import from_program
+
+        own_family = None if family == "gaussian" else family
+        _refuse_given(
+            "a formula; a program states its own",
+            family=own_family,
+            link=link,
+            weights=weights,
+            priors=priors,
+        )
+        description = from_program(model, data, cluster=cluster, random=random, coords=coords, dims=dims)
+    else:
+        raise TypeError(f"model must be a formula or a NumPyro program, not {type(model).__name__}.")
+    return fit_model(replace(description, tuning=tuning), method_name(method, description))
+
+
+def _refuse_given(purpose: str, **arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            raise ValueError(f"{name}= is only for {purpose}.")
 
 
 def fit_model(model: Model, method: str) -> Fit:
@@ -82,7 +117,7 @@ class Labels:
     """A model's pandas labels, made once for a fit and all its replicates."""
 
     def __init__(self, model: Model) -> None:
-        self.sites, self.family = model.sites, model.design.family
+        self.sites, self.family, self.general = model.sites, model.design.family, model.general
         self.terms = pd.Index(model.design.terms)
         self.effects = {grouping.name: pd.Index(grouping.effects) for grouping in model.design.random}
 
@@ -150,6 +185,11 @@ class Fit:
     @property
     def varcorr(self) -> dict[str, pd.DataFrame]:
         """For each grouping factor, the covariance matrix of its effects."""
+        if self._labels.general is not None:
+            raise ValueError(
+                f"This program has no covariance matrices that we know of, because {self._labels.general.reason}. "
+                "Its variance parameters are in `params`."
+            )
         pairs = zip(self._labels.effects.items(), self._estimates.parameters.covariances, strict=True)
         return {
             name: pd.DataFrame(matrix[0], effects, effects, copy=True) for (name, effects), matrix in pairs
@@ -157,7 +197,12 @@ class Fit:
 
     @property
     def ranef(self) -> dict[str, pd.DataFrame]:
-        """For each grouping factor, the predicted effects by level."""
+        """For each grouping factor, the predicted effects by level. For a general program, by site."""
+        if (general := self._labels.general) is not None:
+            effects = general.effects(self._estimates.parameters, self._fitted.effects)
+            return {
+                name: _site_table(name, x, self._labels.sites.latent[name]) for name, x in effects.items()
+            }
         return {
             grouping.name: pd.DataFrame(
                 effects,
@@ -170,12 +215,14 @@ class Fit:
 
     @property
     def sigma(self) -> float | None:
-        """The residual SD, or None where the family has none."""
+        """The residual SD, or None where the family has none or a general program has no single one."""
+        if self._labels.general is not None:
+            return None if np.isnan(scale := self._estimates.parameters.scale[0]) else float(scale)
         return float(self._estimates.parameters.scale[0]) if self._labels.family.name == "gaussian" else None
 
     @property
     def deviance(self) -> float:
-        """-2 log-likelihood; under REML, the REML criterion."""
+        """-2 log-likelihood, also under MAP; under REML, the REML criterion."""
         return float(self._estimates.deviance[0])
 
     @property
@@ -217,11 +264,38 @@ class Fit:
     ) -> pd.Series:
         """Point predictions, for the fit's own rows by default.
 
+        :param newdata: a table, or for a program a dict of the arguments that have a value for each row.
         :param target: `"population"` leaves out the random effects, and `"group"` needs them all.
             By default a factor's effects are added if `newdata` has its column.
         :param scale: `"response"` or `"link"`.
         """
         return predict_rows(self._fitted, newdata, target, scale)
+
+    def sample_posterior(
+        self,
+        *,
+        num_warmup: int = 1000,
+        num_samples: int = 1000,
+        num_chains: int = 4,
+        seed: Any = None,
+        progress: bool = False,
+        **nuts: Any,
+    ) -> Any:
+        """Run NUTS on the fit's program, priors included. The result has the bootstrap's names and labels.
+
+        :param nuts: further arguments of NumPyro's `NUTS`, such as `target_accept_prob`.
+        :return: an `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
+
+        >>> import lmeboot_ppl as lb
+        >>> fit = lb.fit("Reaction ~ Days + (1 | Subject)", lb.load_dataset("sleepstudy"))
+        >>> idata = fit.sample_posterior(num_warmup=200, num_samples=100, num_chains=1, seed=1)
+        >>> idata.posterior["beta"].shape
+        (1, 100, 2)
+        """
+        from .posterior import sample_posterior
+
+        lengths = {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
+        return sample_posterior(self._model, self._estimates.parameters, lengths, seed, progress, nuts)
 
     def _report(self) -> FitReport:
         model, sites, parameters = self._model, self._labels.sites, self._estimates.parameters
@@ -235,6 +309,10 @@ class Fit:
             ),
             "Deviance": f"{self.deviance:.4f}" + " (the REML criterion)" * (self._method == "REML"),
         }
+        if model.general is not None:
+            del heading["Family"]
+        if (roles := getattr(sites, "roles", None)) is not None:
+            heading |= roles(self._method)
         notes = [*model.notes, *filter(None, [Status(self._estimates.status[0]).reason])]
         if self.singular:
             notes.append("The fit is singular: a variance is zero, or effects are perfectly correlated.")
@@ -246,3 +324,12 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return self._report().html()
+
+
+def _site_table(site: str, values: np.ndarray, axes: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """The first axis down, and any others across."""
+    first, *others = [pd.Index(labels, name=name) for name, labels in axes.items()] or [pd.Index([0])]
+    columns = (
+        pd.MultiIndex.from_product(others) if len(others) > 1 else others[0] if others else pd.Index([site])
+    )
+    return pd.DataFrame(values.reshape(len(first), -1), first, columns, copy=True)

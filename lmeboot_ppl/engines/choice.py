@@ -14,7 +14,9 @@ METHODS = ("REML", "ML", "MAP", *ROBUST_METHODS)
 
 def method_name(method: Any, model: Model, argument: str = "method") -> str:
     if method is None:
-        return "REML" if model.design.family.linear else "ML"
+        general = model.general
+        restricted = model.design.family.linear if general is None else general.gaussian and general.X.size
+        return "REML" if restricted else "ML"
     spellings = {name.lower(): name for name in METHODS}
     if not isinstance(method, str) or method.lower() not in spellings:
         raise ValueError(f"{argument} must be one of {list(METHODS)}, not {method!r}.")
@@ -23,6 +25,12 @@ def method_name(method: Any, model: Model, argument: str = "method") -> str:
 
 def choose_engine(model: Model, method: str) -> Engine:
     design = model.design
+    if model.general is not None:
+        return _general_engine(model, method)
+    if method == "MAP":
+        from .laplace.mode import ModeEngine
+
+        return ModeEngine(model, choose_engine(model, "ML"))
     if method in ROBUST_METHODS:
         from .robust import robust_engine
 
@@ -38,3 +46,19 @@ def choose_engine(model: Model, method: str) -> Engine:
 
         return GLMMEngine(design, method)
     return LinearEngine(design, method)
+
+
+def _general_engine(model: Model, method: str) -> Engine:
+    from .laplace.general import LaplaceEngine
+
+    assert model.general is not None
+    if method in ROBUST_METHODS:
+        raise ValueError(
+            f"{method} needs a linear mixed model, which {model.source.title} is not: {model.general.reason}."
+        )
+    if model.rows is not None:
+        raise ValueError(
+            "A case replicate of a general program has only its parameters. For its effects, residuals or "
+            "refits, fit its data anew: lb.fit(program, fit.data)."
+        )
+    return LaplaceEngine(model.design, method, model.general)

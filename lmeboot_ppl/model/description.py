@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,9 @@ import pandas as pd
 from .design import Design
 from .parameters import Parameters
 from .resamples import Resamples
+
+if TYPE_CHECKING:
+    from .reading.density import Density
 
 
 class Sites(Protocol):
@@ -24,6 +28,10 @@ class Sites(Protocol):
     @property
     def coords(self) -> Mapping[str, np.ndarray]:
         """The labels along every dimension."""
+
+    @property
+    def latent(self) -> Mapping[str, Mapping[str, np.ndarray]]:
+        """The other sites of a posterior, such as random effects, with the labels of each dimension."""
 
     def values(self, parameters: Parameters) -> dict[str, np.ndarray]:
         """Each global site's values, batch axis first."""
@@ -78,6 +86,26 @@ class Model:
     notes: tuple[str, ...] = ()  # what was dropped or assumed, for the printed fit
     rows: np.ndarray | None = None  # for a case resample, its rows of `source.frame`
     tuning: Any = None  # of a robust estimator
+    # Set for a program that is no (generalised) linear mixed model. Its `design` then holds only the
+    # response, the clusters and the names of the fixed effects: X is NaN and `design.random` is empty.
+    general: Density | None = None
+
+    @property
+    def mixed(self) -> bool:
+        """Whether the model has random effects."""
+        return bool(self.design.random if self.general is None else self.general.program.roles.random)
+
+    def fingerprint(self, *methods: str) -> str:
+        """Equal for two models exactly when these methods estimate the same thing from the same data."""
+        parts = [] if self.tuning is None else [repr(self.tuning)]
+        if self.general is not None:
+            parts.append(self.general.fingerprint)
+        if "MAP" in methods:
+            from .reading.survey import prior_fingerprint
+
+            parts.append(prior_fingerprint(*self.source.program(self.design), self.sites.latent))
+        own = self.design.fingerprint
+        return hashlib.sha256(repr([own, *parts]).encode()).hexdigest() if parts else own
 
     @property
     def index(self) -> pd.Index:

@@ -36,18 +36,26 @@ class Fitted:
 
     @cached_property
     def effects(self) -> tuple[np.ndarray, ...]:
-        """(G, q) for each of `Design.random`."""
+        """(G, q) for each of `Design.random`; for a general model, the noise of each random site."""
         return tuple(effects[0] for effects in self.predict_effects(self.parameters, self.design.y[None]))
 
     @cached_property
     def fixed(self) -> np.ndarray:
-        """The linear predictor without random effects."""
+        """The linear predictor without random effects; for a general model, the mean."""
+        if self.model.general is not None:
+            return self._general_mean(())
         return self.design.offset + self.design.X @ self.parameters.beta[0]
 
     @cached_property
     def conditional(self) -> np.ndarray:
-        """The linear predictor with the predicted effects."""
+        """The same with the predicted effects."""
+        if self.model.general is not None:
+            return self._general_mean(self.effects)
         return add_effects(self.fixed, Loadings.of(self.design), self.effects)
+
+    def _general_mean(self, effects: tuple[np.ndarray, ...]) -> np.ndarray:
+        assert self.model.general is not None
+        return self.model.general.mean(self.parameters, effects)
 
     @cached_property
     def least_squares(self) -> np.ndarray:

@@ -39,6 +39,8 @@ def checked_response(model: Model, y: Any) -> np.ndarray:
         "gamma": ("positive numbers", values > 0),
         "inverse_gaussian": ("positive numbers", values > 0),
     }.get(family, ("finite numbers", True))
+    if model.general is not None:
+        allowed, valid = f"values that {model.source.response!r} can take", model.general.allows(values)
     if (invalid := ~(np.isfinite(values) & valid)).any():
         raise ValueError(f"y must hold {allowed}, but position {invalid.argmax()} has {values[invalid][0]}.")
     return values
@@ -50,9 +52,11 @@ def residual_table(fitted: Fitted) -> pd.DataFrame:
     predictors = {"marginal": fitted.fixed, "conditional": fitted.conditional}
     if design.family.linear:
         predictors["least_squares"] = fitted.least_squares
-    observed = design.y / design.weights if design.family.binomial else design.y
+    observed = design.y / np.maximum(design.weights, 1) if fitted.model.general else design.y
+    if design.family.binomial:
+        observed = design.y / design.weights
     columns = {}
     for kind, predictor in predictors.items():
-        mean = mean_of(design.family.link, predictor)
+        mean = predictor if fitted.model.general else mean_of(design.family.link, predictor)
         columns |= {f"{kind}_fitted": mean, f"{kind}_residual": observed - mean}
     return pd.DataFrame(columns, index=fitted.model.index)

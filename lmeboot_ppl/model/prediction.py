@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,17 @@ from .description import Model, NewRows
 from .fitted import Fitted
 from .links import mean_of
 
+if TYPE_CHECKING:
+    from .reading.source import ProgramSource
+
 
 def rows_to_predict(model: Model, newdata: Any) -> NewRows:
     """`newdata` in the model's columns, or with None the model's own rows."""
     design = model.design
+    if model.general is not None:
+        raise ValueError(
+            f"This needs a linear predictor, which {model.source.title} lacks: {model.general.reason}."
+        )
     if newdata is None:
         Z, codes = tuple(g.Z for g in design.random), tuple(g.codes for g in design.random)
         return NewRows(design.X, design.offset, design.weights, Z, codes, model.index)
@@ -38,6 +45,8 @@ def predict_rows(fitted: Fitted, newdata: Any, target: str | None, scale: str) -
     if target not in (None, "population", "group"):
         raise ValueError(f"target must be 'population', 'group' or None, not {target!r}.")
     model = fitted.model
+    if model.general is not None:
+        return _predict_general(fitted, newdata, target, scale)
     rows = rows_to_predict(model, newdata)
     predictor = fixed_part(rows, fitted.parameters.beta)[0]
     for j, (grouping, Z, codes) in enumerate(zip(model.design.random, rows.Z, rows.codes, strict=True)):
@@ -60,3 +69,33 @@ def predict_rows(fitted: Fitted, newdata: Any, target: str | None, scale: str) -
     return pd.Series(
         on_scale(model.design.family.link, scale, predictor), rows.index, name=model.source.response
     )
+
+
+def _predict_general(fitted: Fitted, newdata: Any, target: str | None, scale: str) -> pd.Series:
+    model, source = fitted.model, cast("ProgramSource", fitted.model.source)
+    assert model.general is not None
+    if scale != "response":
+        raise ValueError(f"{source.title} has no link, so scale must be 'response', not {scale!r}.")
+    if newdata is None:
+        mean = fitted.fixed if target == "population" else fitted.conditional
+        return pd.Series(mean, model.index, name=source.response, copy=True)
+
+    def effects(named: list[bool]) -> dict[str, np.ndarray]:
+        absent = (
+            []
+            if not model.mixed
+            else [f for f, given in zip(source.factors, named, strict=True) if not given]
+        )
+        if absent and target == "group":
+            raise ValueError(
+                f"newdata names no level of {absent[0].name!r}. Add it, or use target='population'."
+            )
+        if target == "population" or (source.factors and len(absent) == len(source.factors)):
+            return {}
+        unknown = {levels.site for factor in absent for levels in factor.sites}
+        noise = zip(source.traced.roles.random, fitted.effects, strict=True)
+        return {site: value for site, value in noise if site not in unknown}
+
+    programs, named, index = source.extended(newdata)
+    point = model.general.point(fitted.parameters) | effects(named)
+    return pd.Series(source.new_means(programs, point), index, name=source.response)

@@ -33,6 +33,14 @@ class FormulaSites:
             self._add(corr, site_name("pair", grouping), labels)
         if self._scale:
             self.dims[self._scale] = ()
+        self.latent = {
+            site_name(prefix, g): {
+                site_name("level", g): g.levels,
+                site_name("effect", g): np.array(g.effects, object),
+            }
+            for g in design.random
+            for prefix in ("z", "b")
+        }
 
     def _add(self, site: str, dimension: str, labels: list[str]) -> None:
         if labels:

@@ -20,7 +20,7 @@ _BY_NAME: dict[str, Scheme] = {
 def choose_scheme(scheme: Scheme | str | None, model: Model) -> Scheme:
     """The scheme that an argument stands for, if it is defined for the model."""
     if scheme is None:
-        scheme = "parametric" if model.design.random else "case"
+        scheme = "parametric" if model.mixed else "case"
     if isinstance(scheme, str):
         if scheme.lower() not in _BY_NAME:
             raise ValueError(

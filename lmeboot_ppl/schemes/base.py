@@ -57,9 +57,15 @@ class ResponseSampler(Sampler):
         return Responses(np.asarray(y, dtype=float), effects)
 
 
-def ignored_clusters(design: Design) -> str | None:
-    if design.groupings and not design.random:
+def ignored_clusters(model: Model) -> str | None:
+    if model.design.groupings and not model.mixed:
         return "it treats rows as independent, and so would ignore the clusters of `cluster=`"
+    return None
+
+
+def single_cluster(model: Model) -> str | None:
+    if model.general is not None and model.design.outermost[1] == 1:
+        return "it needs clusters, and the program's random effects tie all rows together"
     return None
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..model.description import Model
 from ..model.fitted import Fitted
-from .base import Sampler, Scheme
+from .base import Sampler, Scheme, single_cluster
 from .hierarchy import HierarchySampler
 from .pigeonhole import PigeonholeSampler, top_factors
 from .units import Units
@@ -59,7 +59,7 @@ class Case(Scheme):
             object.__setattr__(self, "strata", tuple(self.strata))
 
     def obstacle(self, model: Model) -> str | None:
-        return None
+        return single_cluster(model)
 
     def sampler(self, fitted: Fitted, B: int) -> Sampler:
         design = fitted.design

@@ -14,7 +14,7 @@ from ..model.fitted import Fitted
 from ..model.program import RESPONSE_SITE, Loadings, Outline, effects_and_response
 from .base import ResponseSampler, Sampler, Scheme, ignored_clusters
 from .keys import Draw
-from .normals import QuickNormals
+from .normals import WithNoise, standard_normals
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,12 @@ class Parametric(Scheme):
 
 def _draw(outline: Outline, data: Any, key: jax.Array) -> Any:
     effects = [actual for _, actual, _ in outline.groupings]
-    predictive = Predictive(QuickNormals(effects_and_response), num_samples=1, return_sites=[RESPONSE_SITE, *effects])
-    drawn = predictive(key, outline, *data)
+    loadings = data[0]
+    count = sum(size * Z.shape[1] for (*_, size), Z in zip(outline.groupings, loadings.Z, strict=True))
+    count += len(loadings.weights) * (outline.family.name == "gaussian")
+    program = WithNoise(effects_and_response, standard_normals(key, count))
+    predictive = Predictive(program, num_samples=1, return_sites=[RESPONSE_SITE, *effects])
+    drawn = predictive(jax.random.fold_in(key, 2**32 - 1), outline, *data)
     return drawn[RESPONSE_SITE][0], tuple(drawn[site][0] for site in effects)
 
 

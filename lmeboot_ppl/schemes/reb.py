@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -37,6 +37,8 @@ class REB(Scheme):
         object.__setattr__(self, "variant", choice("variant", self.variant, (0, 1, 2, "preb", "mreb")))
 
     def obstacle(self, model: Model) -> str | None:
+        if model.general is not None:
+            return "it needs a linear mixed model"
         if len(model.design.random) != 1:
             return "it needs random effects on exactly one grouping factor"
         return lacks_additive_errors(model.design)
@@ -77,7 +79,8 @@ class REB(Scheme):
         return ResponseSampler(Draw(_draw, grouping.size, data, design.nobs), tuple(notes))
 
     def adjust(self, replicates: Parameters, estimate: Parameters) -> Parameters:
-        return tilt(replicates, estimate) if self.variant == 2 else replicates
+        # Site values of a MAP fit would no longer match, and are worked out anew.
+        return replace(tilt(replicates, estimate), sites={}) if self.variant == 2 else replicates
 
 
 def _draw(clusters: int, data: Any, key: jax.Array) -> Any:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..model.description import Model
@@ -31,12 +32,21 @@ class Residual(Scheme):
     """
 
     def obstacle(self, model: Model) -> str | None:
-        design = model.design
-        if not design.random and not design.family.linear:
+        design, general = model.design, model.general
+        if general is not None:
+            random = general.program.roles.random
+            read = {levels.site for factor in general.factors for levels in factor.sites}
+            if not general.gaussian or not all(general.program.sites[name].gaussian for name in random):
+                return "in a general program it needs a Normal response and Normal effects"
+            if read != set(random):
+                return "it needs random effects that give each row one level of a factor"
+        elif not design.random and not design.family.linear:
             return "it needs random effects, or a Gaussian response with the identity link"
-        return ignored_clusters(design)
+        return ignored_clusters(model)
 
     def sampler(self, fitted: Fitted, B: int) -> Sampler:
+        if fitted.model.general is not None:
+            return _general_sampler(fitted)
         design = fitted.design
         pools = tuple(map(reflate, fitted.effects, fitted.covariances))
         errors = None
@@ -56,3 +66,40 @@ def _draw(family: Family, data: Any, key: jax.Array) -> Any:
     if errors is None:
         return response_distribution(family, predictor, scale, loadings.weights).sample(row_key), effects
     return predictor + row_scales * errors[uniform_index(row_key, len(errors), errors.shape)], effects
+
+
+def _general_sampler(fitted: Fitted) -> Sampler:
+    """The same in standardised form: the noise of each factor's sites, and the errors over their own SDs."""
+    general = fitted.model.general
+    assert general is not None
+    program, point = general.program, general.point(fitted.parameters)
+    noise = dict(zip(program.roles.random, fitted.effects, strict=True))
+    parts, pools = program.probe(point, noise), []
+    for factor in general.factors:
+        levels = [np.full(len(factor.labels), -1) for _ in factor.sites]
+        for own, site in zip(levels, factor.sites, strict=True):
+            np.maximum.at(own, factor.codes, site.codes)
+        reached = np.all(np.array(levels) >= 0, axis=0)
+        places = {s.site: s.elements[own[reached]] for s, own in zip(factor.sites, levels, strict=True)}
+        values = np.hstack([noise[name].ravel()[at] for name, at in places.items()])
+        pool = reflate(values, np.eye(values.shape[1]))
+        ends = np.cumsum([at.shape[1] for at in places.values()])
+        pools.append((places, dict(zip(places, np.split(pool, ends[:-1], axis=1), strict=True))))
+    errors = reflate_errors((fitted.design.y - parts["location"]) / parts["spread"], 1.0)
+    return ResponseSampler(Draw(_draw_general, program, (point, pools, errors), len(errors)))
+
+
+def _draw_general(program: Any, data: Any, key: jax.Array) -> Any:
+    point, pools, errors = data
+    row_key, *keys = jax.random.split(key, len(pools) + 1)
+    noise = {}
+    for (places, pool), own in zip(pools, keys, strict=True):
+        for name, at in places.items():  # one key, so that a level's effects stay together
+            drawn = pool[name][uniform_index(own, len(at), (len(at),))]
+            noise[name] = (
+                jnp.zeros(program.sites[name].size).at[at].set(drawn).reshape(program.sites[name].shape)
+            )
+    parts = program.parts(point | noise)
+    return parts["location"] + parts["spread"] * errors[
+        uniform_index(row_key, len(errors), errors.shape)
+    ], None

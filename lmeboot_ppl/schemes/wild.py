@@ -12,7 +12,7 @@ import numpy as np
 
 from ..model.description import Model
 from ..model.fitted import Fitted
-from .base import ResponseSampler, Sampler, Scheme, choice, lacks_additive_errors
+from .base import ResponseSampler, Sampler, Scheme, choice, lacks_additive_errors, single_cluster
 from .keys import Draw, uniform_index
 
 _ROOT5 = np.sqrt(5)
@@ -54,11 +54,19 @@ class Wild(Scheme):
         object.__setattr__(self, "hccme", choice("hccme", self.hccme, _LEVERAGE_POWERS))
 
     def obstacle(self, model: Model) -> str | None:
-        return lacks_additive_errors(model.design)
+        general = model.general
+        if general is None:
+            return lacks_additive_errors(model.design)
+        if not general.exact or set(general.fixed) != set(general.linear.shapes):
+            return "in a general program it needs a Normal response whose mean is linear in all its effects"
+        return single_cluster(model)
 
     def sampler(self, fitted: Fitted, B: int) -> Sampler:
         design, notes = fitted.design, []
-        remainder = 1 - (np.linalg.qr(design.X * np.sqrt(design.weights)[:, None])[0] ** 2).sum(axis=1)
+        X, root_weights = design.X, np.sqrt(design.weights)
+        if (general := fitted.model.general) is not None:
+            X, root_weights = general.X, 1 / general.program.probe(general.point(fitted.parameters))["spread"]
+        remainder = 1 - (np.linalg.qr(X * root_weights[:, None])[0] ** 2).sum(axis=1)
         saturated = remainder < 1e-10
         if saturated.any():
             notes.append(f"{saturated.sum()} rows have leverage 1, and their residuals get no correction.")

@@ -1,0 +1,216 @@
+"""ML, REML and MAP on a program's own density."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from ...cautions import warn
+from ...compilation import power_of_two
+from ...model.design import Design
+from ...model.parameters import Parameters
+from ...model.reading.density import Density
+from ...model.reading.traced import in_tiles
+from ...model.resamples import Copies, Resamples, Responses, Rows
+from ..base import Estimates, Status
+from ..descent import Evaluation
+from ..estimability import Grams, RankLoss
+from .marginal import Marginal, Sample
+from .search import Axes, Criterion, Found, Search
+from .sitewise import SitewiseEngine, Spread, axes_of, spread_of
+
+
+class LaplaceEngine(SitewiseEngine):
+    """Compiled code belongs to the density, so an engine for a new response compiles nothing."""
+
+    name = "general, Laplace on the program's density"
+
+    def __init__(self, design: Design, method: str, density: Density) -> None:
+        super().__init__(design, method)
+        if method == "REML" and not (density.gaussian and density.X.size):
+            raise ValueError(
+                "REML needs a Normal response and fixed effects that enter its mean linearly. Use method='ML'."
+            )
+        self._density, self._marginal = density, Marginal(density, method)
+        self._evaluate = density.compiled(self._marginal.evaluate, method)
+        cells = max(design.nobs, density.slots.size) * (len(density.slots) + self._marginal.inner)
+        self._width, self._tries = power_of_two(2**15, cells, 16), 3 if cells < 100_000 else 1
+
+    @property
+    def chunk_size(self) -> int:
+        return min(256, 16 * self._width)
+
+    def _axes(self) -> Axes:
+        return axes_of(self._marginal.space, self._density.fixed, self._marginal.outer)
+
+    @cached_property
+    def _gamma(self) -> np.ndarray:
+        """Least squares, where the response is on the scale of its location."""
+        density = self._density
+        if density.program.survey.real:
+            return self._marginal.basis.Q.T @ (self.design.y - density.offset)
+        return self._marginal.basis.R @ density.linear.beta(density.program.ordinary, np)
+
+    def _starts(self) -> np.ndarray:
+        """The priors' means, and unit values, each also with the SDs at the size of the residuals."""
+        density, marginal, program = self._density, self._marginal, self._density.program
+        space, rng = marginal.space, np.random.default_rng(0)
+        coefficients = density.linear.values(marginal.basis.inverse @ self._gamma)
+        spread = np.std(self.design.y - density.offset - marginal.basis.Q @ self._gamma)
+        sized = {
+            name: np.clip(spread, domain.lower, 0.9 * domain.upper).reshape(domain.shape)
+            for name, domain in space.domains.items()
+            if domain.kind == "box" and name not in density.fixed and (domain.lower == 0).all()
+        }
+        points = [program.guess, program.ordinary, program.guess | sized, program.ordinary | sized]
+        starts = [space.coordinates(point | own) for own in (coefficients, {}) for point in points]
+        # A coefficient of exactly zero can switch off what it multiplies.
+        starts = [
+            np.r_[t + (t == 0) * rng.uniform(1e-4, 1e-3, len(t)), self._gamma[: marginal.outer]]
+            for t in starts
+        ]
+        return np.array(starts[: len(points) * (1 + (self.method == "MAP"))]).T
+
+    def _loss(self, resamples: Resamples) -> RankLoss:
+        basis, p = self._marginal.basis, len(self._gamma)
+        if isinstance(resamples, Responses) or not self._marginal.linear:
+            return RankLoss.of(np.tile(np.eye(p), (len(resamples), 1, 1)), basis.inverse)
+        return RankLoss.of(Grams(self.design, basis.Q)(resamples), basis.inverse)
+
+    def _sample(self, resamples: Resamples) -> Sample:
+        design, density, count, p = self.design, self._density, len(resamples), self._marginal.inner
+        y = (
+            resamples.y
+            if isinstance(resamples, Responses)
+            else np.broadcast_to(design.y, (count, design.nobs))
+        )
+        counts, copies = np.ones((count, 1, design.nobs)), np.ones((count, 1, density.slots.shape[1]))
+        if isinstance(resamples, Copies | Rows) and not density.program.roles.random:
+            counts = resamples.row_counts(design)[:, None]
+        elif isinstance(resamples, Copies):
+            clusters = np.zeros(density.slots.shape[1], dtype=int)
+            clusters[density.blocks] = design.outermost[0]
+            copies = resamples.counts[:, None, clusters].astype(float)
+        elif isinstance(resamples, Rows):
+            counts, copies = _layers(resamples, density)
+        return Sample(y, counts, copies, self._loss(resamples).null[:, :p, :p])
+
+    def _criterion(self, resamples: Resamples) -> Criterion:
+        """Remembers each data set's last mode, from which it finds the next."""
+        sample, marginal, density = self._sample(resamples), self._marginal, self._density
+        u = np.zeros((len(resamples), sample.copies.shape[1], *density.slots.shape))
+        gamma, lowest = np.tile(self._gamma[: marginal.inner], (len(u), 1)), np.full(len(u), np.inf)
+
+        def criterion(t: np.ndarray, sets: np.ndarray) -> Evaluation:
+            def tile(sets: np.ndarray, t: np.ndarray) -> Evaluation:
+                return self._evaluate(Sample(*(x[sets] for x in sample)), t, (u[sets], gamma[sets]))
+
+            value, gradient, (noise, own), *rest = in_tiles(tile, self._width, sets, t.T)
+            if not density.exact:
+                lower = np.flatnonzero(value < lowest[sets])
+                u[sets[lower]], gamma[sets[lower]], lowest[sets[lower]] = (
+                    noise[lower],
+                    own[lower],
+                    value[lower],
+                )
+            details = (density.beta(marginal.values(t.T, own, np, 0), len(sets)), own, *rest)
+            return Evaluation(value, gradient.T, None, tuple(np.moveaxis(x, 0, -1) for x in details))
+
+        return criterion
+
+    def _estimates(
+        self, resamples: Resamples, criterion: Criterion, search: Search, found: Found
+    ) -> Estimates:
+        density, marginal, count = self._density, self._marginal, len(resamples)
+        _, gamma, covariance, sigma, deviance = (np.moveaxis(x, -1, 0) for x in found.details)
+        values, loss = marginal.values(found.t.T, gamma, np, 0), self._loss(resamples)
+        status = np.where(found.converged, Status.OK, Status.NOT_CONVERGED)
+        if self.method == "REML":
+            deviance = deviance + 2 * loss.log_volume(marginal.basis.R)
+
+        p = len(self.design.terms)
+        vcov, lost = np.zeros((count, p, p)), np.zeros((count, p), dtype=bool)
+        if marginal.linear:
+            zeros = {name: np.zeros((len(self._gamma), *x.shape[1:])) for name, x in values.items()}
+            terms = density.beta(zeros | density.linear.values(np.eye(len(self._gamma))), len(self._gamma))
+            lost = loss.lost @ (terms != 0)
+            if marginal.inner:
+                vcov += terms.T @ marginal.basis.inverse @ covariance @ marginal.basis.inverse.T @ terms
+        if search.axes.effect.any():
+            spread = spread_of(criterion, search, found)
+            vcov += spread.vcov
+            flat = _flat_effects(search, spread) & ~lost.any(axis=1, keepdims=True)
+            if isinstance(resamples, Responses):
+                status[found.converged & flat.any(axis=1)] = Status.QUASI_SEPARATION
+            else:
+                lost |= flat
+        status[(status == Status.OK) & lost.any(axis=1)] = Status.LOST_LEVEL
+
+        unknown = np.zeros((count, len(density.is_term)), dtype=bool)
+        unknown[:, density.is_term] = lost
+        ends = np.cumsum([density.program.sites[name].size for name in density.fixed], dtype=int)
+        for name, own in zip(density.fixed, np.split(unknown, ends, axis=1), strict=False):
+            values[name] = np.where(own.reshape(values[name].shape), np.nan, values[name])
+        vcov = np.where(lost[:, None] | lost[:, :, None], np.nan, vcov)
+        scale = sigma if density.gaussian else np.full(count, np.nan)
+        return Estimates(
+            Parameters(density.beta(values, count), vcov, scale, (), values), deviance, found.singular, status
+        )
+
+    def fit(self) -> Estimates:
+        search, estimates = self._first
+        values, vectors = np.linalg.eigh(search.hessian)
+        flat = np.abs(vectors[:, np.abs(values) < 1e-5]).max(axis=1, initial=0) > 0.1
+        if flat.any() and not estimates.singular[0]:
+            owners = [*self._marginal.space.owners, *["the coefficients"] * self._marginal.outer]
+            names = ", ".join(dict.fromkeys(np.array(owners)[flat]))
+            warn(f"The data hardly identify {names}: the criterion is flat, and other values fit as well.")
+        return estimates
+
+    def effects(self, parameters: Parameters, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The mode of each random site's standardised noise, (B, *shape)."""
+        density, marginal, coordinates = self._density, self._marginal, []
+        for k in range(len(parameters.scale)):
+            point = density.point(parameters, k)
+            gamma = marginal.basis.R @ density.linear.beta(point, np)
+            coordinates.append(np.r_[marginal.space.coordinates(point), gamma[: marginal.outer]])
+        t = np.broadcast_to(np.array(coordinates), (len(y), len(coordinates[0])))
+        inner = (
+            np.zeros((len(y), 1, *density.slots.shape)),
+            np.tile(self._gamma[: marginal.inner], (len(y), 1)),
+        )
+        modes = in_tiles(self._evaluate, self._width, self._sample(Responses(y)), t, inner)[2][0]
+        noise = jax.tree.map(lambda *each: np.stack(each), *(density.noise(mode[0]) for mode in modes))
+        return tuple(noise[name] for name in density.program.roles.random)
+
+
+def _layers(resamples: Rows, density: Density) -> tuple[np.ndarray, np.ndarray]:
+    """Row counts (B, layers, n) and copies (B, layers, blocks), with the j-th copy of a block in layer j."""
+    replicate, slot = np.nonzero(resamples.present)
+    rows, blocks = resamples.rows[replicate, slot], density.slots.shape[1]
+    owner, size = replicate * blocks + density.blocks[rows], resamples.sizes[0]
+    clusters, member = np.unique(owner * size + resamples.codes[0][replicate, slot], return_inverse=True)
+    layer = np.arange(len(clusters)) - np.searchsorted(clusters // size, clusters // size)
+    # Eight layers nearly always suffice, so their number stays the same from chunk to chunk.
+    depth = 1 if layer.max() == 0 else 8 * (layer.max() // 8 + 1)
+    counts, copies = (
+        np.zeros((len(resamples), depth, len(density.blocks))),
+        np.zeros((len(resamples), depth, blocks)),
+    )
+    np.add.at(counts, (replicate, layer[member], rows), 1)
+    copies[replicate, layer[member], density.blocks[rows]] = 1
+    return counts, copies
+
+
+def _flat_effects(search: Search, spread: Spread) -> np.ndarray:
+    """(B, p): the fixed effects that move along a direction with almost none of its original curvature."""
+    effect = np.flatnonzero(search.axes.effect)
+    values, vectors = np.linalg.eigh(search.hessian[np.ix_(effect, effect)])
+    whiten = (vectors / np.sqrt(np.abs(values)))[:, values > 1e-8]
+    values, vectors = np.linalg.eigh(whiten.T @ spread.hessian[:, effect[:, None], effect] @ whiten)
+    moves = np.abs(spread.slopes[..., effect] @ whiten @ vectors)
+    return (
+        moves * (np.abs(values) < 1e-6)[:, None] > 1e-3 * moves.max(axis=2, keepdims=True, initial=0)
+    ).any(axis=2)

@@ -1,0 +1,88 @@
+"""What the engines that search over sites have in common."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Collection
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...model.domains import CORRELATIONS, Space
+from ...model.parameters import Parameters
+from ...model.resamples import Resamples, Responses
+from ..base import Engine, Estimates
+from .search import Axes, Criterion, Found, Search, curvature
+
+# Programs factorise their correlation matrices, so they get none that is quite singular.
+MARGIN = 1e-12
+
+
+class Spread(NamedTuple):
+    """Batch axis first."""
+
+    vcov: np.ndarray  # of the fixed effects, from the coordinates of the search
+    hessian: np.ndarray
+    slopes: np.ndarray  # of the fixed effects in those coordinates
+
+
+class SitewiseEngine(Engine):
+    """Refits start from the engine's own fit, where it has learned the units of the coordinates."""
+
+    _tries = 3
+
+    @abstractmethod
+    def _axes(self) -> Axes: ...
+
+    @abstractmethod
+    def _starts(self) -> np.ndarray:
+        """(k, S)"""
+
+    @abstractmethod
+    def _criterion(self, resamples: Resamples) -> Criterion:
+        """Its first detail is the fixed effects (p, B)."""
+
+    @abstractmethod
+    def _estimates(
+        self, resamples: Resamples, criterion: Criterion, search: Search, found: Found
+    ) -> Estimates: ...
+
+    @cached_property
+    def _first(self) -> tuple[Search, Estimates]:
+        own = Responses(self.design.y[None])
+        criterion = self._criterion(own)
+        with np.errstate(all="ignore"):
+            search, found = Search.first(criterion, self._axes(), self._starts(), self._tries)
+            return search, self._estimates(own, criterion, search, found)
+
+    def fit(self) -> Estimates:
+        return self._first[1]
+
+    def refit(self, resamples: Resamples, start: Parameters, compiled: bool = True) -> Estimates:
+        search, criterion = self._first[0], self._criterion(resamples)
+        with np.errstate(all="ignore"):
+            return self._estimates(resamples, criterion, search, search.solve(criterion, len(resamples)))
+
+
+def axes_of(space: Space, effects: Collection[str], further_effects: int = 0) -> Axes:
+    angle = np.zeros(len(space.edges), dtype=bool)
+    for name, domain in space.domains.items():
+        symmetric = domain.kind == "box" and (domain.lower == -1) & (domain.upper == 1)
+        angle[space.places[name]] = (domain.kind in CORRELATIONS) | symmetric
+    effect = np.isin(space.owners, list(effects))
+    more = (0, further_effects)
+    return Axes(
+        np.pad(space.edges, more), np.pad(angle & ~effect, more), np.pad(effect, more, constant_values=True)
+    )
+
+
+def spread_of(criterion: Criterion, search: Search, found: Found) -> Spread:
+    """By the delta method, from the curvature of the criterion. What lies on the boundary counts as known."""
+    inside = found.t + 1e-6 * search.widths * (found.t == search.axes.nearest_edge(found.t))
+    hessian, details = curvature(criterion, np.nan_to_num(inside), search.widths, np.arange(found.t.shape[1]))
+    hessian, slopes = np.moveaxis(hessian, -1, 0), np.moveaxis(details[0], -1, 0)
+    values, vectors = np.linalg.eigh(hessian)
+    rotated: Any = slopes @ vectors
+    vcov = (rotated * (2 / np.where(values > 1e-10, values, np.inf))[:, None]) @ rotated.swapaxes(1, 2)
+    return Spread(vcov, hessian, slopes)

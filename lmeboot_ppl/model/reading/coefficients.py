@@ -1,0 +1,127 @@
+"""The sites that are coefficients of a linear predictor, and their columns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..correlations import block_slices
+from ..formula.aliasing import find_aliasing
+from ..links import predictor_of
+from .labels import SiteLabels
+from .traced import Traced, Values
+
+LINEAR_DOMAINS = ("box", "ordered", "zero_sum")
+
+
+def mean_parameters(program: Traced) -> list[str]:
+    """The parameters that move the response's location when there are no random effects."""
+    point = {name: program.ordinary[name] for name in program.roles.parameters}
+    base, other = program.probe(point)["location"], program.jittered(point, np.random.default_rng(1), 0.5)
+    near = {name: 0.9 * point[name] + 0.1 * other[name] for name in point}
+    return [
+        name
+        for name in point
+        if name in program.graph.outputs["location"].sites
+        and any(
+            not np.allclose(
+                program.probe(point, {name: moved[name]})["location"], base, 1e-13, 0, equal_nan=True
+            )
+            for moved in (near, other)
+        )
+    ]
+
+
+class Predictor:
+    """The response's location on a link's scale, around a point, for reading off what it is affine in."""
+
+    def __init__(self, program: Traced, link: str, point: Values) -> None:
+        self._program, self._link, self._point = program, link, point
+        self.offset = self({})
+
+    def __call__(self, changes: Values) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return predictor_of(self._link, self._program.probe(self._point, changes)["location"])
+
+    def slope(self, change: Callable[[float], Values]) -> np.ndarray:
+        """A step as long as the link allows, so that the offset's rounding error does not show."""
+        step = 2.0**100 if self._link == "identity" else 1.0
+        for _ in range(0 if self._link == "identity" else 60):
+            largest = np.abs(self(change(step)) - self.offset).max()
+            if largest == 0 or 1 / 16 <= largest <= 1:
+                break
+            step *= 8 if largest < 1 else 1 / 8
+        return (self(change(step)) - self.offset) / step
+
+    def columns(self, names: Sequence[str]) -> np.ndarray:
+        columns = [np.zeros((len(self.offset), 0))]
+        for name in names:
+            domain = self._program.domain(name)
+            for contrast in domain.contrasts.T:
+                direction = {name: contrast.reshape(domain.shape)}
+                columns.append(
+                    self.slope(lambda step, d=direction: {k: step * v for k, v in d.items()})[:, None]
+                )  # type: ignore[misc]
+        return np.hstack(columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """Maps between these sites, end to end, and the coefficients β of the columns that are not aliased."""
+
+    shapes: dict[str, tuple[int, ...]]
+    terms: tuple[str, ...]
+    kept: np.ndarray  # among all columns
+    elements: np.ndarray  # (elements, p): the sites from β
+    readout: np.ndarray  # (p, elements): β from the sites
+    aliased: tuple[str, ...]
+
+    @classmethod
+    def of(cls, program: Traced, labels: SiteLabels, names: Sequence[str], X: np.ndarray) -> Coefficients:
+        if not names:
+            return cls({}, (), np.arange(0), np.zeros((0, 0)), np.zeros((0, 0)), ())
+        contrasts = block_diag(*(program.domain(name).contrasts for name in names))
+        own = contrasts.argmax(axis=0)  # the element that each column stands for
+        terms = np.array([term for name in names for term in labels.terms(name)], dtype=object)[own]
+        kept, dropped, relations, _ = find_aliasing(X)
+        picks = np.eye(len(contrasts))[own]
+        shapes = {name: program.sites[name].shape for name in names}
+        readout = picks[kept] + relations @ picks[dropped]
+        return cls(shapes, tuple(terms[kept]), kept, contrasts[:, kept], readout, tuple(terms[dropped]))
+
+    @property
+    def zeros(self) -> dict[str, np.ndarray]:
+        return {name: np.zeros(shape) for name, shape in self.shapes.items()}
+
+    def split(self, flat: Any) -> dict[str, Any]:
+        places = block_slices(tuple(int(np.prod(shape)) for shape in self.shapes.values()))
+        pairs = zip(self.shapes.items(), places, strict=True)
+        return {name: flat[..., at].reshape(flat.shape[:-1] + shape) for (name, shape), at in pairs}
+
+    def values(self, beta: np.ndarray) -> dict[str, np.ndarray]:
+        """A coefficient that is missing spoils only the elements that need it. An aliased one is zero."""
+        missing = np.isnan(beta)
+        flat = np.where(missing, 0, beta) @ self.elements.T
+        return self.split(np.where(missing @ (self.elements != 0).T, np.nan, flat) if missing.any() else flat)
+
+    def standard_errors(self, vcov: np.ndarray) -> dict[str, np.ndarray]:
+        variances = np.full((len(vcov), len(self.elements)), np.nan)
+        for j, row in enumerate(self.elements):
+            if len(used := np.flatnonzero(row)):
+                variances[:, j] = vcov[:, used[:, None], used] @ row[used] @ row[used]
+        return self.split(np.sqrt(variances))
+
+    def blanked(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """With NaN for the aliased elements, whose zero is no estimate. Under priors they are not zero."""
+        unknown = self.split(~self.elements.any(axis=1)) if self.aliased else {}
+        return {
+            name: np.where(unknown[name] & (x == 0), np.nan, x) if name in unknown else x
+            for name, x in values.items()
+        }
+
+    def beta(self, values: Values, xp: Any) -> Any:
+        return self.readout @ xp.concatenate([xp.zeros(0), *(xp.ravel(values[name]) for name in self.shapes)])

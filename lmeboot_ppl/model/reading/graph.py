@@ -1,0 +1,160 @@
+"""What a traced program computes from what. Unlike a probe, this sees every branch, however far out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat"}
+_RESHAPES = {"broadcast_in_dim", "concatenate", "convert_element_type", "reshape", "squeeze", "stack"}
+# An index or a condition that varies has passed a comparison or a cast, which is already not linear.
+_LINEAR = _RESHAPES | {
+    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "select_n", "copy", "device_put"),
+    *("transpose", "slice", "pad", "rev", "split", "unstack", "tile", "expand_dims"),
+    *("gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "scatter_add"),
+}
+_PRODUCTS = {"mul", "dot_general"}
+
+
+@dataclass(eq=False, repr=False)
+class Node:
+    """One array of the computation."""
+
+    shape: tuple[int, ...]
+    sites: frozenset[str] = frozenset()  # those on which it depends
+    equation: Any = None
+    inputs: tuple[Node, ...] = ()
+    position: int = 0  # among the results of its equation
+    known: Any = None
+
+    @property
+    def operation(self) -> str:
+        return "" if self.equation is None else self.equation.primitive.name
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    def value(self) -> np.ndarray:
+        """Of a node that depends on no site."""
+        if self.known is None:
+            primitive = self.equation.primitive
+            result = primitive.bind(*(node.value() for node in self.inputs), **self.equation.params)
+            self.known = result[self.position] if primitive.multiple_results else result
+        return np.asarray(self.known)
+
+
+class Graph:
+    """The computation of `function(values)`. `outputs` is its result, with nodes for arrays."""
+
+    def __init__(self, function: Callable[..., Any], shapes: Mapping[str, tuple[int, ...]]) -> None:
+        values = {name: jax.ShapeDtypeStruct(shape, np.float64) for name, shape in shapes.items()}
+        with jax.enable_x64(True):
+            closed, result = jax.make_jaxpr(function, return_shape=True)(values)
+        self._nodes = [Node(shapes[name], frozenset([name])) for name in sorted(shapes)]
+        self.outputs = jax.tree.unflatten(jax.tree.structure(result), self._inline(closed, self._nodes[:]))
+
+    def _inline(self, closed: Any, arguments: list[Node]) -> list[Node]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        nodes = dict(zip(jaxpr.invars, arguments, strict=False))
+        for variable, constant in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+            nodes[variable] = Node(np.shape(constant), known=constant)
+
+        def find(variable: Any) -> Node:
+            if isinstance(variable, Literal):
+                return Node(variable.aval.shape, known=np.asarray(variable.val, variable.aval.dtype))
+            return nodes[variable]
+
+        for equation in jaxpr.eqns:
+            inputs = tuple(map(find, equation.invars))
+            if equation.primitive.name in _CALLS:
+                inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+                results = self._inline(inner, list(inputs))
+            else:
+                sites = sites_of(inputs)
+                results = [
+                    Node(getattr(variable.aval, "shape", ()), sites, equation, inputs, position)
+                    for position, variable in enumerate(equation.outvars)
+                ]
+                self._nodes += results
+            nodes.update(zip(equation.outvars, results, strict=True))
+        return list(map(find, jaxpr.outvars))
+
+    def behind(self, outputs: Any) -> list[Node]:
+        """The nodes from which these are computed, in the order of computation."""
+        needed = set(jax.tree.leaves(outputs))
+        for node in reversed(self._nodes):
+            if node in needed:
+                needed.update(node.inputs)
+        return [node for node in self._nodes if node in needed]
+
+    def bends(self, output: Node, sites: Collection[str]) -> int:
+        """How many affine functions of these sites enter `output` non-linearly: none if it is affine itself."""
+        bends: dict[Node, frozenset[Node]] = {}
+        for node in self.behind(output):
+            varying = [operand for operand in node.inputs if not operand.sites.isdisjoint(sites)]
+            if any(operand in bends for operand in varying) or (varying and not _keeps_affine(node, varying)):
+                bends[node] = frozenset().union(*(bends.get(operand, {operand}) for operand in varying))
+        return len(bends.get(output, ()))
+
+    def products(self, outputs: Any) -> Iterator[tuple[Node, Node]]:
+        """Every operand that is multiplied or divided by another, with that other, where both vary."""
+        for node in self.behind(outputs):
+            if node.operation in (*_PRODUCTS, "div") and all(operand.sites for operand in node.inputs):
+                first, second = node.inputs
+                yield first, second
+                if node.operation != "div":
+                    yield second, first
+
+    def lookups(self, outputs: Any) -> list[Node]:
+        """The places where an array of fixed indices picks from another array."""
+        nodes = self.behind(outputs)
+        return [
+            n for n in nodes if n.operation == "gather" and not n.inputs[1].sites and n.inputs[1].size > 1
+        ]
+
+
+def sites_of(nodes: Any) -> frozenset[str]:
+    return frozenset().union(*(node.sites for node in jax.tree.leaves(nodes)))
+
+
+def _keeps_affine(node: Node, varying: list[Node]) -> bool:
+    operation = node.operation
+    if operation == "convert_element_type":
+        return np.dtype(node.equation.params["new_dtype"]).kind == "f"
+    if operation in _PRODUCTS:
+        return len(varying) == 1
+    if operation in ("div", "triangular_solve"):
+        return node.inputs[operation == "div"] not in varying
+    return operation in _LINEAR or (operation == "integer_pow" and node.equation.params["y"] == 1)
+
+
+def stray_indices(lookup: Node) -> Iterable[tuple[np.ndarray, np.ndarray, int]]:
+    """For each axis that a lookup indexes: the indices as written, which are out of range, and the range."""
+    source, indices = lookup.inputs
+    parameters = lookup.equation.params
+    with jax.enable_x64(True):
+        written = _before_wrapping(indices)
+    for column, axis in enumerate(parameters["dimension_numbers"].start_index_map):
+        size = source.shape[axis] - parameters["slice_sizes"][axis] + 1
+        index = written[..., column]
+        yield index, (index < 0) | (index >= size), size
+
+
+def _before_wrapping(node: Node) -> np.ndarray:
+    """Indices, without the step `where(i < 0, i + size, i)` that JAX puts before a lookup."""
+    if node.operation == "select_n" and node.inputs[0].operation == "lt":
+        written = node.inputs[0].inputs[0]
+        if written is node.inputs[1] and node.inputs[2].operation == "add":
+            return written.value()
+    if node.operation in _RESHAPES:
+        inputs = [_before_wrapping(operand) for operand in node.inputs]
+        if len(inputs) == 1 and inputs[0].size == node.size:
+            return inputs[0].reshape(node.shape)
+        return np.asarray(node.equation.primitive.bind(*inputs, **node.equation.params))
+    return node.value()

@@ -1,0 +1,84 @@
+"""Which rows each element of a random site reaches, in a number of runs that is logarithmic in its size."""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from .survey import Unreadable
+from .traced import Traced
+
+# NaN also marks a row whose loading happens to be zero, but it spreads through a matrix of indicators.
+_SHIFTS = ((np.nan, 7.3, -7.3), (0.9, 7.3, -7.3))
+_MAX_UNSTRUCTURED = 2000
+
+
+class Levels(NamedTuple):
+    """A reading of a site in which no row reaches more than one level."""
+
+    site: str
+    axes: tuple[int, ...]  # those that count levels; the others count effects
+    elements: np.ndarray  # (levels, effects) positions in the flattened site
+    codes: np.ndarray  # (n,); -1 for a row that the site does not reach
+
+
+class Reach:
+    def __init__(self, program: Traced, site: str) -> None:
+        self._program, self._site = program, site
+        self._base = program.probe(program.ordinary)
+
+    def rows(self, elements: np.ndarray, shifts: tuple[float, ...]) -> np.ndarray:
+        """Whether each row changes with these elements."""
+        point, changed = self._program.ordinary, np.zeros(len(self._program.kept), dtype=bool)
+        for shift in shifts:
+            noise = point[self._site].copy()
+            noise.reshape(-1)[elements] += shift * np.linspace(1, 1.3, elements.size).reshape(elements.shape)
+            found = self._program.probe(point, {self._site: noise})
+            for part in ("location", "density"):
+                new, old = found[part], self._base[part]
+                changed |= (new != old) & ~(np.isnan(new) & np.isnan(old))
+        return changed
+
+    def levels(self, axes: tuple[int, ...], shifts: tuple[float, ...]) -> Levels | None:
+        """Reads each row's level bit by bit."""
+        site = self._program.sites[self._site]
+        moved = np.moveaxis(np.arange(site.size).reshape(site.shape), axes, range(len(axes)))
+        elements = moved.reshape(int(np.prod(moved.shape[: len(axes)])), -1)
+        codes, reached = np.zeros(len(self._program.kept), dtype=np.intp), self.rows(elements, shifts)
+        for bit in range((len(elements) - 1).bit_length()):
+            is_set = (np.arange(len(elements)) >> bit) % 2 == 1
+            ones, zeros = self.rows(elements[is_set], shifts), self.rows(elements[~is_set], shifts)
+            if (ones & zeros).any() or ((ones | zeros) != reached).any():
+                return None
+            codes += ones * (1 << bit)
+        return Levels(self._site, axes, elements, np.where(reached, codes, -1))
+
+
+def readings(program: Traced, name: str) -> list[Levels]:
+    """Every reading of a site, from the most levels to the fewest."""
+    site, reach = program.sites[name], Reach(program, name)
+    long = [axis for axis in range(len(site.shape) - site.joint) if site.shape[axis] > 1]
+    choices = [axes for count in range(len(long), 0, -1) for axes in combinations(long, count)]
+    for shifts in _SHIFTS:
+        found = [levels for axes in choices if (levels := reach.levels(axes, shifts)) is not None]
+        if found:
+            return sorted(found, key=lambda levels: -len(levels.elements))
+    return []
+
+
+def links(program: Traced, name: str, levels: Levels | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Sets of elements that belong together (sets, size), and the pairs of a row and a set that it reaches."""
+    if levels is not None:
+        rows = np.flatnonzero(levels.codes >= 0)
+        return levels.elements, rows, levels.codes[rows]
+    site, reach = program.sites[name], Reach(program, name)
+    if site.size > _MAX_UNSTRUCTURED:
+        raise Unreadable(
+            f"Rows depend on several levels of the random effect {name!r}, which then may have "
+            f"{_MAX_UNSTRUCTURED:,} elements and has {site.size:,}. Give it one axis for the groups, and index that."
+        )
+    sets = np.arange(site.size).reshape(-1, site.shape[-1] if site.joint else 1)
+    reached = [np.flatnonzero(reach.rows(elements, _SHIFTS[1])) for elements in sets]
+    return sets, np.concatenate(reached), np.repeat(np.arange(len(sets)), list(map(len, reached)))

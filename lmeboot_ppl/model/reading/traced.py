@@ -1,0 +1,224 @@
+"""A program with its data, as a function of its parameters and of standardised random effects."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...compilation import compile_once
+from ..domains import Domain, Space
+from .distributions import draw_noise, from_noise, mean_or_nan, response_parts, unwrap
+from .graph import Graph
+from .roles import Roles
+from .survey import Message, Site, Survey, execute, placeholder
+
+Values = Mapping[str, Any]
+
+
+class Pass(NamedTuple):
+    """One run of the program."""
+
+    trace: dict[str, Message]
+    response: Any  # its distribution, without wrappers
+    noise_density: dict[str, Any]
+
+
+class Compiled:
+    """Compiles methods on first use, and leaves them behind when it is pickled."""
+
+    def compiled(self, method: Callable[..., Any], variant: str = "") -> Callable[..., Any]:
+        cache = vars(self).setdefault("_compiled", {})
+        if (key := (method.__name__, variant)) not in cache:
+            cache.setdefault(key, compile_once(method))
+        function = cache[key]
+
+        def call(*arguments: Any) -> Any:
+            with jax.enable_x64(True):
+                return jax.tree.map(np.asarray, function(*arguments))
+
+        return call
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_compiled", "graph")}
+
+
+@dataclass(eq=False, repr=False)
+class Traced(Compiled):
+    """`values` hold parameters on their own scale, and for a random site its standardised noise."""
+
+    function: Callable[..., Any]
+    arguments: Mapping[str, Any]
+    survey: Survey
+    roles: Roles
+    kept: np.ndarray  # the positions, in the flattened response, of the rows in use
+
+    @property
+    def sites(self) -> dict[str, Site]:
+        return self.survey.latent
+
+    @property
+    def family(self) -> str:
+        return self.survey.family
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.survey.observed.ravel()[self.kept]
+
+    @property
+    def by_row(self) -> list[str]:
+        """The deterministic sites with a value for each observation."""
+        shape = self.survey.observed.shape
+        return [
+            name for name in self.roles.local if self.survey.deterministic[name].shape[: len(shape)] == shape
+        ]
+
+    def domain(self, name: str) -> Domain:
+        domain = self.sites[name].domain
+        assert domain is not None
+        return domain
+
+    def space(self, names: Any) -> Space:
+        return Space({name: self.domain(name) for name in names})
+
+    @cached_property
+    def origin(self) -> dict[str, np.ndarray]:
+        """Every parameter at its unit value, and no random effect."""
+        noise = {name: np.zeros(self.sites[name].shape) for name in self.roles.random}
+        return {name: self.domain(name).unit for name in self.roles.parameters} | noise
+
+    @cached_property
+    def guess(self) -> dict[str, np.ndarray]:
+        """The parameters at their priors' means, where those exist."""
+        means = {name: self.sites[name].guess for name in (*self.roles.parameters, *self.roles.hyper)}
+        return {
+            name: np.where(np.isfinite(mean), mean, self.domain(name).unit)
+            if self.domain(name).kind == "box"
+            else self.domain(name).unit
+            for name, mean in means.items()
+        }
+
+    def run(self, values: Values, key: Any = None) -> Pass:
+        """With a key, the random effects are drawn."""
+        densities = {}
+
+        def choose(msg: Message) -> Any:
+            name = msg["name"]
+            if name in self.roles.random:
+                if key is None:
+                    noise = values[name]
+                else:
+                    own = jax.random.fold_in(key, self.roles.random.index(name))
+                    noise = draw_noise(msg["fn"], own, self.sites[name].shape)
+                value, densities[name] = from_noise(msg["fn"], jnp.asarray(noise))
+                return value
+            return jnp.asarray(values[name]) if name in values else placeholder(msg)
+
+        trace = execute(self.function, self.arguments, choose)
+        return Pass(trace, unwrap(trace[self.survey.response]["fn"]), densities)
+
+    def rows(self, array: Any) -> Any:
+        shape = self.survey.observed.shape
+        flat = jnp.broadcast_to(array, np.broadcast_shapes(shape, jnp.shape(array))).ravel()
+        return flat if len(self.kept) == flat.size else flat[self.kept]
+
+    def log_likelihood(self, response: Any, y: Any) -> Any:
+        """By row. A row that is not in use gets a valid stand-in, since NaN there would spoil derivatives."""
+        observed = self.survey.observed
+        if len(self.kept) < observed.size:
+            y = jnp.full(observed.size, y[0]).at[self.kept].set(y)
+        y = y.reshape(observed.shape)
+        return self.rows(response.log_prob(y.astype(int) if self.survey.discrete else y))
+
+    def log_prior(self, values: Values) -> Any:
+        """Of the parameters and hyperparameters, on their own scale."""
+        trace = self.run({**self.origin, **values}).trace
+        sampled = [
+            trace[name] for name in (*self.roles.parameters, *self.roles.hyper) if self.sites[name].prior
+        ]
+        weights = [1.0 if msg["scale"] is None else msg["scale"] for msg in sampled]
+        terms = [
+            (w * msg["fn"].log_prob(msg["value"])).sum() for w, msg in zip(weights, sampled, strict=True)
+        ]
+        return sum(terms, jnp.zeros(()))
+
+    def parts(self, values: Values) -> dict[str, Any]:
+        """By row: the response's `location`, `spread` and `trials`, its `mean` and its log `density`."""
+        response = self.run(values).response
+        parts = {"spread": 1.0, "trials": 1.0, "mean": mean_or_nan(response)} | response_parts(response)[1]
+        found = {name: self.rows(jnp.asarray(part, dtype=float)) for name, part in parts.items()}
+        return found | {"density": self.log_likelihood(response, jnp.asarray(self.y))}
+
+    def draw(self, values: Values, key: Any) -> Any:
+        """A new response, with new random effects."""
+        effect_key, row_key = jax.random.split(key)
+        response = self.run(values, effect_key).response
+        shape = np.broadcast_shapes(self.survey.observed.shape, response.batch_shape)
+        return self.rows(response.expand(shape).sample(row_key)).astype(float)
+
+    def probe(self, *changes: Values) -> dict[str, np.ndarray]:
+        """`parts` at the origin, with these changes."""
+        values = dict(self.origin)
+        for change in changes:
+            values |= {name: np.asarray(x, dtype=float) for name, x in change.items() if name in values}
+        return self.compiled(self.parts)(values)
+
+    @cached_property
+    def graph(self) -> Graph:
+        """Of `parts`, and of the density of the noise."""
+
+        def outputs(values: Values) -> dict[str, Any]:
+            return self.parts(values) | {"noise": self.run(values).noise_density}
+
+        return Graph(outputs, {name: value.shape for name, value in self.origin.items()})
+
+    def jittered(self, names: Any, rng: np.random.Generator, size: float = 0.3) -> dict[str, np.ndarray]:
+        """These parameters at a random point near their unit values."""
+        space = self.space(names)
+        centre = space.coordinates({})
+        return space.values(
+            centre + size * rng.uniform(0.3, 1, len(centre)) * rng.choice([-1, 1], len(centre))
+        )
+
+    def noise(self, rng: np.random.Generator, size: float = 1.0) -> dict[str, np.ndarray]:
+        return {name: size * rng.normal(size=self.sites[name].shape) for name in self.roles.random}
+
+    @cached_property
+    def ordinary(self) -> dict[str, np.ndarray]:
+        """A point with no special property, at which as many rows as possible have a finite density."""
+        rng, names = np.random.default_rng(0), self.roles.parameters
+        space = self.space(names)
+        guess = space.coordinates(self.guess)
+        points = [self.jittered(names, rng, size) for size in (0.3, 1e-3, 1e-7)]
+        points.append(space.values(guess + 1e-3 * rng.uniform(0.3, 1, len(guess))))
+        points = [point | self.noise(rng, 0.1) for point in points]
+        return max(points, key=lambda point: np.isfinite(self.probe(point)["density"]).sum())
+
+    def _statistics(self, batch: Values) -> dict[str, Any]:
+        def one(values: Values) -> dict[str, Any]:
+            trace = self.run({**self.origin, **values}).trace
+            return {name: trace[name]["value"] for name in self.roles.statistics}
+
+        return jax.vmap(one)(batch)
+
+    def statistics(self, batch: Values) -> dict[str, np.ndarray]:
+        """The global deterministic sites, for a batch of parameters."""
+        if not self.roles.statistics:
+            return {}
+        own = {name: batch[name] for name in self.roles.parameters}
+        found = in_tiles(self.compiled(self._statistics), 256, own)
+        return {name: found[name].astype(float) for name in self.roles.statistics}
+
+
+def in_tiles(function: Callable[..., Any], width: int, *batches: Any) -> Any:
+    """A function of batches, batch axis first, called at one width so that it compiles once."""
+    count, tiles = len(jax.tree.leaves(batches)[0]), []
+    for first in range(0, count, width):
+        lanes = np.minimum(np.arange(first, first + width), count - 1)
+        tiles.append(function(*jax.tree.map(lambda array, lanes=lanes: array[lanes], batches)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *tiles)

@@ -1,0 +1,119 @@
+"""NUTS on a fit's program, labelled like its bootstrap."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from numpyro import handlers
+from numpyro.infer import MCMC, NUTS, init_to_uniform, init_to_value
+
+from .cautions import warn
+from .model.description import Model
+from .model.parameters import Parameters
+from .model.reading.sites import ProgramSites
+from .results.arviz_data import from_groups
+from .results.groups import storable_name
+from .results.layout import plain_labels
+from .run import checked_count
+from .schemes.keys import as_seed
+
+# NumPyro's name, and ArviZ's.
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "num_steps": "n_steps",
+    "accept_prob": "acceptance_rate",
+    "potential_energy": "lp",
+}
+
+
+def sample_posterior(
+    model: Model,
+    estimate: Parameters,
+    lengths: Mapping[str, int],
+    seed: Any,
+    progress: bool,
+    nuts: Mapping[str, Any],
+) -> Any:
+    lengths, seed = {name: checked_count(name, count) for name, count in lengths.items()}, as_seed(seed)
+    if model.design.family.name.startswith("quasi"):
+        raise ValueError("A quasi family has no likelihood, and so no posterior.")
+    if model.rows is not None and isinstance(model.sites, ProgramSites):
+        raise ValueError(
+            "For the posterior of a case resample, fit its data anew: lb.fit(program, fit.data)."
+        )
+    if model.design.groupings and not model.mixed:
+        warn("The posterior treats rows as independent: `cluster=` matters only to the bootstrap.")
+    function, arguments = model.source.program(model.design)
+    options: dict[str, Any] = {"init_strategy": _near(model, estimate), "target_accept_prob": 0.9}
+    if isinstance(model.sites, ProgramSites):
+        # Values by row would take draws times rows of memory.
+        function = handlers.block(function, hide=model.sites.program.by_row)
+    elif 1 < len(model.design.terms) <= 100:
+        options["dense_mass"] = [("beta",)]
+    with jax.enable_x64(True):
+        mcmc = MCMC(
+            NUTS(function, **options | dict(nuts)),
+            chain_method="sequential",
+            progress_bar=progress,
+            **lengths,
+        )
+        mcmc.run(jax.random.PRNGKey(seed), extra_fields=tuple(_STATISTICS), **arguments)
+        draws, fields = jax.tree.map(np.asarray, (mcmc.get_samples(True), mcmc.get_extra_fields(True)))
+    if diverged := int(fields["diverging"].sum()):
+        warn(
+            f"{diverged} of {fields['diverging'].size} NUTS transitions diverged, so the posterior may be biased. "
+            "Raise target_accept_prob, or reparameterise."
+        )
+    return _labelled(model, draws, fields, seed)
+
+
+def _near(model: Model, estimate: Parameters) -> Any:
+    """Start the parameters at their estimates, if those lie inside the priors' supports, and the rest at random."""
+    from functools import partial
+
+    from numpyro.distributions import biject_to
+
+    values = {name: batch[0] for name, batch in model.sites.values(estimate).items()}
+
+    def choose(site: Any = None) -> Any:
+        if site is None:
+            return choose
+        if site["type"] == "sample" and not site["is_observed"] and site["name"] in values:
+            free = biject_to(site["fn"].support).inv(values[site["name"]])
+            inside = np.all(site["fn"].support(values[site["name"]])) and np.all(np.isfinite(free))
+            if inside:
+                return init_to_value(site, values=values)
+        return init_to_uniform(site)
+
+    return partial(choose)
+
+
+def _labelled(
+    model: Model, draws: Mapping[str, np.ndarray], fields: Mapping[str, np.ndarray], seed: int
+) -> Any:
+    sites = model.sites
+    axes = {name: {d: sites.coords[d] for d in dims} for name, dims in sites.dims.items()} | dict(
+        sites.latent
+    )
+    chains, length = fields["diverging"].shape
+    sampled = {"chain": np.arange(chains), "draw": np.arange(length)}
+    variables = {}
+    for name in [*(name for name in axes if name in draws), *(name for name in draws if name not in axes)]:
+        own = axes.get(name, {f"{name}_dim_{k}": np.arange(n) for k, n in enumerate(draws[name].shape[2:])})
+        coords = sampled | {storable_name(d): list(plain_labels(labels)) for d, labels in own.items()}
+        variables[storable_name(name)] = xr.DataArray(draws[name], coords, list(coords))
+    attrs = {"inference_library": "numpyro", "seed": seed, "latent_sites": json.dumps(list(sites.latent))}
+    statistics = {new: (tuple(sampled), fields[old]) for old, new in _STATISTICS.items()}
+    statistics["lp"] = (tuple(sampled), -fields["potential_energy"])
+    groups = {
+        "posterior": xr.Dataset(variables, attrs=attrs),
+        "sample_stats": xr.Dataset(statistics, sampled),
+        "observed_data": xr.Dataset({storable_name(model.source.response): ("row", model.design.y)}),
+    }
+    return from_groups(groups, attrs)
