@@ -139,7 +139,7 @@ def test_an_array_of_the_caller_that_does_not_line_up_is_refused(right, extra):
 @pytest.mark.parametrize("value", ["1,5", " 3", "n/a", "<0.1"])
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ I(x)", "y ~ log(x)", "x ~ z", "y ~ (x | g)"])
 def test_numbers_read_as_text_are_refused(formula, value):
-    with pytest.raises(ValueError, match=f"'x' holds numbers as text, such as '{value}'"):
+    with pytest.raises(ValueError, match=f"'x' holds numbers as text, with values such as '{value}'"):
         from_formula(formula, spoiled("x", 5, value))
 
 
@@ -177,8 +177,7 @@ def test_labels_that_differ_in_case_or_spaces_warn_at_the_users_line(formula, la
         ("y ~ (1 | x)", DATA, "'x' has one row per level"),
         ("y ~ (x + z | g:s:t)", DATA, "144 random effects"),
         ("y ~ flga", DATA, "no column 'flga'. Did you mean 'flag'"),
-        ("y ~ x", DATA.rename(columns={"x": " X "}), "Did you mean ' X '"),
-        ("y ~ x", DATA.rename(columns={"y": "\ufeffy"}), r"Did you mean '\\ufeffy'"),
+        ("y ~ x", DATA.rename(columns={"x": " X "}), "Did you mean 'X'"),
         ("y ~ (1 | g)", DATA.set_index("g"), "reset_index"),
         ("y ~ x", {"y": [1, 2], "x": [1], "w": [1, 1]}, "differ in length"),
         ("y ~ x", {"y": DATA.y, "x": DATA.x[::-1], "w": DATA.w}, "different indexes"),
@@ -245,3 +244,21 @@ def test_a_million_rows_are_quick():
     design = from_formula("y ~ x + (x | g)", data).design
     assert time.process_time() - start < 10  # about a second, with room for a busy machine
     assert design.groupings[0].size == 50_000
+
+
+def test_stray_spaces_and_a_byte_order_mark_in_a_header_change_nothing():
+    clean = pd.DataFrame({"y": [1.0, 3, 2, 5], "x": [0.0, 1, 2, 4]})
+    messy = clean.set_axis(["\ufeffy", " x "], axis=1)
+    assert from_formula("y ~ x", messy).design.fingerprint == from_formula("y ~ x", clean).design.fingerprint
+
+
+def test_a_file_read_with_the_wrong_separator_is_recognised():
+    with pytest.raises(ValueError, match="sep="):
+        from_formula("y ~ x", pd.DataFrame({"y;x": ["1;2", "3;4"]}))
+
+
+@pytest.mark.parametrize("twin", ["Bjo\u0308rn", "Björn.", "Ｂjörn", "Björn\x00", "\x1b[1mBjörn\x1b[0m"])
+def test_labels_that_look_alike_are_named(twin):
+    data = pd.DataFrame({"y": [1.0, 3, 2, 5, 4, 7], "g": ["Björn", twin, "Ann"] * 2})
+    with pytest.warns(UserWarning, match="differ only"):
+        from_formula("y ~ (1 | g)", data)

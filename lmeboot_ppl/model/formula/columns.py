@@ -110,8 +110,8 @@ def refuse_numbers_as_text(factor: pd.Series, name: str, *, or_factor: bool = Tr
     example = next((label for label in labels if not _is_clean_number(label)), labels[0])
     other = f", or write factor({name}) if they are labels" if or_factor else ""
     raise ValueError(
-        f"{name!r} holds numbers as text, such as {example!r}. Convert it with pandas.to_numeric, or read "
-        f"the file with decimal= and na_values={other}."
+        f"{name!r} holds numbers as text, with values such as {example!r}. Convert it with "
+        f"pandas.to_numeric, or read the file with decimal= and na_values={other}."
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
@@ -16,6 +17,9 @@ from .messages import listing
 
 # With a decimal comma, a thousands separator, a currency or per cent sign, or a detection limit.
 _NUMBER = re.compile(r"\s*[<>]?\s*[-+−]?[$€£]?[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?\s*%?\s*")
+
+# Terminal colours, control characters other than white space, and zero-width marks.
+_UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\x7f\xad\u200b-\u200f\ufeff]")
 
 
 def is_factor(values: Any) -> bool:
@@ -92,7 +96,7 @@ def warn_of_near_duplicates(name: str, column: pd.Series) -> None:
     if not is_factor(column):
         return
     levels = spell_all(column.cat.categories)
-    folded = [level.strip().casefold() for level in levels]
+    folded = [_fold(level) for level in levels]
     if len(set(folded)) == len(folded):
         return
     spellings = defaultdict(list)
@@ -100,9 +104,15 @@ def warn_of_near_duplicates(name: str, column: pd.Series) -> None:
         spellings[key].append(level)
     alike = [level for group in spellings.values() if len(group) > 1 for level in group]
     warn(
-        f"Labels of {name!r} differ only in case or outer spaces: {listing(alike)}. They are kept as "
-        "separate levels; if they are the same, clean the column with .str.strip().str.lower()."
+        f"Labels of {name!r} differ only in case, spaces, a final stop or unseen characters: "
+        f"{listing(alike)}. They are kept as separate levels; if they are the same, clean the column, "
+        "for example with .str.normalize('NFKC').str.strip().str.lower()."
     )
+
+
+def _fold(label: str) -> str:
+    visible = _UNSEEN.sub("", unicodedata.normalize("NFKC", label))
+    return " ".join(visible.split()).rstrip(".,;").casefold()
 
 
 def _numbers(labels: Any) -> np.ndarray:

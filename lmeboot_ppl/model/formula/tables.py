@@ -38,6 +38,12 @@ class Table:
         self._data = _snapshot(data, self._library)
         self._counts = Counter(map(str, names))
         self._positions = {str(name): position for position, name in enumerate(names)}
+        # "a, b" in a file's header gives a column " b", which a formula may call b.
+        bare = {name: name.strip().lstrip("\ufeff") for name in self._positions}
+        claims = Counter(bare.values())
+        self._positions |= {
+            b: self._positions[a] for a, b in bare.items() if claims[b] == self._counts[a] == 1
+        }
         self.added: dict[str, pd.Series] = {}
 
     def __contains__(self, name: str) -> bool:
@@ -47,8 +53,10 @@ class Table:
         """The refusal of a name that is not a column."""
         if name in self.index.names:
             cure = "It is in the index: call .reset_index() first."
+        elif len(self._counts) == 1 and any(mark in next(iter(self._counts)) for mark in ";\t|"):
+            cure = f"Its one column is {listing(self._counts)}: read the file with the right sep=."
         elif (meant := nearest(name, self._positions)) is None:
-            cure = f"Its columns are {listing(self._positions, 20)}."
+            cure = f"Its columns are {listing(self._counts, 20)}."
         elif meant.replace(".", "_").isidentifier():
             cure = f"Did you mean {meant!r}?"
         else:
