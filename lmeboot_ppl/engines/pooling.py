@@ -33,6 +33,8 @@ class SharedDesign(NamedTuple):
         q, clusters = moments.shape[0], moments.shape[3]
         A, C = moments[:, :q], moments[:, q:-1, 0, :, 0]
         k = C.shape[1]
+        if q**4 * clusters > _MAX_SPARSE_PRODUCTS:  # what the derivatives along D would take
+            return None
         dense = (k * q) ** 2 * clusters
         if dense <= _MAX_DENSE_PRODUCTS:
             products = np.einsum("aig,bjg->ijabg", C, C).reshape(k * k, q * q * clusters)
