@@ -94,7 +94,8 @@ def resample(
 ) -> xr.DataArray | Sequence[Any]:
     """The resamples that `bootstrap` refits at this seed.
 
-    A `draw` by `obs` array of responses, each ready for `Fit.refit`. For `Case`, a lazy sequence of data sets.
+    A `draw` by `obs` array of responses, each ready for `Fit.refit`. For `Case`, a lazy sequence of data
+    sets.
 
     >>> import lmeboot_ppl as lb
     >>> fit = lb.fit("Reaction ~ Days + (Days | Subject)", lb.load_dataset("sleepstudy"))

@@ -41,7 +41,8 @@ def fit(
 ) -> Fit:
     """Fit a mixed model.
 
-    :param model: an lme4-style formula, which is evaluated as Python and so must be trusted; or a NumPyro program.
+    :param model: an lme4-style formula, which is evaluated as Python and so must be trusted; or a NumPyro
+        program.
     :param data: a pandas, polars or Arrow table; for a program, a dict of its keyword arguments.
     :param method: `"REML"` (the Gaussian default), `"ML"` (the default otherwise), `"MAP"`, or the robust
         `"S"`, `"cTau"`, `"DAStau"` and `"DASvar"`, in any letter case.
@@ -53,7 +54,8 @@ def fit(
     :param priors: for a formula, a NumPyro distribution by site name, for `"MAP"` and `sample_posterior`.
     :param tuning: the constants of `"DAStau"` and `"DASvar"`.
     :param random: for a program, all its random-effect sites, in place of those that we detect.
-    :param coords: for a program, labels by dimension, and `dims` the dimensions by site, as in `az.from_numpyro`.
+    :param coords: for a program, labels by dimension, and `dims` the dimensions by site, as in
+        `az.from_numpyro`.
 
     >>> import lmeboot_ppl as lb
     >>> fit = lb.fit("Reaction ~ Days + (Days | Subject)", lb.load_dataset("sleepstudy"))
@@ -187,8 +189,8 @@ class Fit:
         """For each grouping factor, the covariance matrix of its effects."""
         if self._labels.general is not None:
             raise ValueError(
-                f"This program has no covariance matrices that we know of, because {self._labels.general.reason}. "
-                "Its variance parameters are in `params`."
+                "This program has no covariance matrices that we know of, because "
+                f"{self._labels.general.reason}. Its variance parameters are in `params`."
             )
         pairs = zip(self._labels.effects.items(), self._estimates.parameters.covariances, strict=True)
         return {
@@ -231,7 +233,7 @@ class Fit:
 
     @property
     def singular(self) -> bool:
-        """Whether a covariance of random effects is on the boundary: a zero SD, say, or a correlation of ±1."""
+        """Whether the estimate is on the boundary: a zero SD, say, or a correlation of ±1."""
         return bool(self._estimates.singular[0])
 
     @property
@@ -245,7 +247,7 @@ class Fit:
 
     @property
     def program(self) -> Callable[..., Any]:
-        """The NumPyro program. A formula's takes no arguments, or `y=None` to leave the response unobserved."""
+        """The NumPyro program. A formula's takes no arguments, or `y=None` to observe nothing."""
         return self._model.source.program(self._model.design)[0]
 
     def residuals(self) -> pd.DataFrame:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
 from numpyro import handlers
+from numpyro.distributions import biject_to
 from numpyro.infer import MCMC, NUTS, init_to_uniform, init_to_value
 
 from .cautions import warn
@@ -67,23 +69,17 @@ def sample_posterior(
         draws, fields = jax.tree.map(np.asarray, (mcmc.get_samples(True), mcmc.get_extra_fields(True)))
     if diverged := int(fields["diverging"].sum()):
         warn(
-            f"{diverged} of {fields['diverging'].size} NUTS transitions diverged, so the posterior may be biased. "
-            "Raise target_accept_prob, or reparameterise."
+            f"{diverged} of {fields['diverging'].size} NUTS transitions diverged, so the posterior may be "
+            "biased. Raise target_accept_prob, or reparameterise."
         )
     return _labelled(model, draws, fields, seed)
 
 
 def _near(model: Model, estimate: Parameters) -> Any:
-    """Start the parameters at their estimates, if those lie inside the priors' supports, and the rest at random."""
-    from functools import partial
-
-    from numpyro.distributions import biject_to
-
+    """Start at the estimates where they lie inside the priors' supports, and elsewhere at random."""
     values = {name: batch[0] for name, batch in model.sites.values(estimate).items()}
 
-    def choose(site: Any = None) -> Any:
-        if site is None:
-            return choose
+    def choose(site: Any) -> Any:
         if site["type"] == "sample" and not site["is_observed"] and site["name"] in values:
             free = biject_to(site["fn"].support).inv(values[site["name"]])
             inside = np.all(site["fn"].support(values[site["name"]])) and np.all(np.isfinite(free))
@@ -91,7 +87,7 @@ def _near(model: Model, estimate: Parameters) -> Any:
                 return init_to_value(site, values=values)
         return init_to_uniform(site)
 
-    return partial(choose)
+    return partial(choose)  # NumPyro would call a plain function with no site
 
 
 def _labelled(

@@ -75,7 +75,8 @@ class Run:
         each = len(self.model.design.terms) ** 2 + (0 if self.template is None else self.template.values.size)
         if self.B * each > MAX_STORED_NUMBERS:
             raise ValueError(
-                f"B={self.B:,} replicates of {each:,} numbers pass the limit of {MAX_STORED_NUMBERS:,}. Lower B."
+                f"B={self.B:,} replicates of {each:,} numbers pass the limit of {MAX_STORED_NUMBERS:,}. "
+                "Lower B."
             )
         self.sampler = self.scheme.sampler(fit._fitted, self.B)
 

@@ -69,7 +69,10 @@ class _ToPairs(transforms.Transform):
 
     def __init__(self, blocks: tuple[int, ...]) -> None:
         self.blocks = blocks
-        self.codomain = _Pairs(blocks)
+
+    @property
+    def codomain(self) -> Any:  # type: ignore[override]
+        return _Pairs(self.blocks)
 
     def __call__(self, x: Any) -> Any:
         to_matrix = transforms.biject_to(constraints.corr_matrix)
@@ -87,7 +90,7 @@ class _ToPairs(transforms.Transform):
         )
 
     def tree_flatten(self) -> Any:
-        return (self.codomain,), (("codomain",), {"blocks": self.blocks})
+        return (), ((), {"blocks": self.blocks})
 
 
 transforms.biject_to.register(_Pairs, lambda constraint: _ToPairs(constraint.blocks))

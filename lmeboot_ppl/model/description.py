@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
@@ -95,15 +96,19 @@ class Model:
         """Whether the model has random effects."""
         return bool(self.design.random if self.general is None else self.general.program.roles.random)
 
+    @cached_property
+    def _priors(self) -> str:
+        from .reading.survey import prior_fingerprint
+
+        return prior_fingerprint(*self.source.program(self.design), self.sites.latent)
+
     def fingerprint(self, *methods: str) -> str:
         """Equal for two models exactly when these methods estimate the same thing from the same data."""
         parts = [] if self.tuning is None else [repr(self.tuning)]
         if self.general is not None:
             parts.append(self.general.fingerprint)
         if "MAP" in methods:
-            from .reading.survey import prior_fingerprint
-
-            parts.append(prior_fingerprint(*self.source.program(self.design), self.sites.latent))
+            parts.append(self._priors)
         own = self.design.fingerprint
         return hashlib.sha256(repr([own, *parts]).encode()).hexdigest() if parts else own
 

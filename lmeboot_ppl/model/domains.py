@@ -95,7 +95,7 @@ class Domain:
 
     @cached_property
     def edges(self) -> np.ndarray:
-        """For each coordinate: 0 if it has no boundary, 1 if that is at zero, 2 if at odd multiples of π/2."""
+        """Each coordinate's boundary: 0 for none, 1 at zero, 2 at odd multiples of π/2."""
         count = self.coordinates(self.unit).shape[-1]
         if self.kind == "box":
             return np.isfinite(self.lower).astype(int) + np.isfinite(self.upper)

@@ -54,11 +54,13 @@ def predict_rows(fitted: Fitted, newdata: Any, target: str | None, scale: str) -
             continue
         if codes is None or Z is None:
             raise ValueError(
-                f"newdata lacks a column that the effects of {grouping.name!r} need. Add it, or use target='population'."
+                f"newdata lacks a column that the effects of {grouping.name!r} need. Add it, or use "
+                "target='population'."
             )
         if newdata is not None and model.rows is not None:
             raise ValueError(
-                "The clusters of a case resample are new ones, so newdata cannot name them. Use target='population'."
+                "The clusters of a case resample are new ones, so newdata cannot name them. Use "
+                "target='population'."
             )
         if unseen := int((codes < 0).sum()):
             problem = f"{unseen} rows of newdata have a level of {grouping.name!r} that the fit has not seen"

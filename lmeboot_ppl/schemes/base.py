@@ -30,7 +30,8 @@ class Sampler(ABC):
 class Scheme(ABC):
     """A way to draw resamples. Schemes are frozen dataclasses, so their `repr` names their options."""
 
-    # Whether resamples are made of observed rows. They then hold the data's outliers, and no null can be imposed.
+    # Whether resamples are made of observed rows. They then hold the data's outliers, and no null can be
+    # imposed.
     resamples_rows: ClassVar[bool] = False
 
     @abstractmethod

@@ -69,7 +69,8 @@ class Case(Scheme):
         if self.resample is not None:
             if len(self.resample) != len(names):
                 raise ValueError(
-                    f"resample needs {len(names)} booleans, one for each of {names}; it has {len(self.resample)}."
+                    f"resample needs {len(names)} booleans, one for each of {names}; it has "
+                    f"{len(self.resample)}."
                 )
             chosen = [level for level, flag in enumerate(self.resample) if flag]
         strata = self._strata(fitted.model)

@@ -72,8 +72,8 @@ class Wild(Scheme):
             notes.append(f"{saturated.sum()} rows have leverage 1, and their residuals get no correction.")
         if self.aux_dist == "rademacher":
             notes.append(
-                "Rademacher weights leave squared residuals unchanged, so intervals for variances and SDs are "
-                "far too narrow. For those, use aux_dist='mammen' or another scheme."
+                "Rademacher weights leave squared residuals unchanged, so intervals for variances and SDs "
+                "are far too narrow. For those, use aux_dist='mammen' or another scheme."
             )
         residuals = (design.y - fitted.fixed) / np.where(saturated, 1, remainder) ** _LEVERAGE_POWERS[
             self.hccme

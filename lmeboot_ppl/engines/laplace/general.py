@@ -31,7 +31,8 @@ class LaplaceEngine(SitewiseEngine):
         super().__init__(design, method)
         if method == "REML" and not (density.gaussian and density.X.size):
             raise ValueError(
-                "REML needs a Normal response and fixed effects that enter its mean linearly. Use method='ML'."
+                "REML needs a Normal response and fixed effects that enter its mean linearly. Use "
+                "method='ML'."
             )
         self._density, self._marginal = density, Marginal(density, method)
         self._evaluate = density.compiled(self._marginal.evaluate, method)

@@ -39,7 +39,9 @@ Deviance = Callable[[Arguments, np.ndarray], tuple[np.ndarray, Arguments]]
 
 class LinearLikelihood(LinearEngine):
     def deviance(self, resamples: Resamples) -> Deviance:
-        batch, scaled = self._reduce(resamples), self._scaled
+        scaled = self._scaled
+        scaled.shared, scaled.sparse = None, False  # the gradient below wants each cluster's own moments
+        batch = self._reduce(resamples)
         runner = Runner(_linear, batch.levels, batch.reduced, self._width, compiled=False)
         # The reduction has filled in lost coefficients, which here are left to their priors.
         null = batch.losses[0].null if batch.losses else np.zeros((len(resamples), *scaled.basis.R.shape))
@@ -114,7 +116,7 @@ class MixedLikelihood(GLMMEngine):
 
 
 def _unscaled(structure: Structure, gradient: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Symmetric (B, q, q) for each grouping, from the gradient in the lower triangles of the scaled blocks."""
+    """Symmetric (B, q, q) for each grouping, from the gradient in the scaled blocks' lower triangles."""
     slopes, first = [np.zeros((gradient.shape[1], *whitener.shape)) for whitener in structure.whiteners], 0
     for j, at in structure.blocks:
         rows, columns = np.tril_indices(at.stop - at.start)

@@ -108,7 +108,7 @@ class Marginal:
         return Factorised(F, E, T, log_determinants, log_determinant - jnp.trace(null) * jnp.log(unit))
 
     def _mode(self, joint: Any, sample: Sample, t: Any, inner: Inner) -> Inner:
-        """Newton's method with step halving, downhill also where the Hessian is indefinite. NaN if it fails."""
+        """Newton's method with step halving, downhill also at an indefinite Hessian. NaN if it fails."""
 
         def iterate(state: Any) -> Any:
             inner, value, _, count = state
@@ -173,7 +173,7 @@ class Marginal:
         return value - 2 * prior, slope - 2 * tilt, inner, found.T, sigma, value
 
     def evaluate(self, sample: Sample, t: Any, inner: Inner) -> Any:
-        """For a batch, batch axis first: the criterion, its gradient, the mode, γ's covariance, σ, the deviance."""
+        """Batch axis first: the criterion, its gradient, the mode, γ's covariance, σ and the deviance."""
         return jax.vmap(self._one)(sample, t, inner)
 
 

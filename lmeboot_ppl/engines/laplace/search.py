@@ -1,4 +1,4 @@
-"""Minimise a criterion over the coordinates of sites, whose units we must first find out. Replicate axis last."""
+"""Minimise a criterion over the coordinates of sites, whose units are unknown. Replicate axis last."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ class Search:
 
     @classmethod
     def first(cls, criterion: Criterion, axes: Axes, starts: np.ndarray, tries: int) -> tuple[Search, Found]:
-        """Fit data set 0 from the best of some rough starts (k, S), which may be wrong by orders of magnitude."""
+        """Fit data set 0 from the best of some starts (k, S), which may be off by orders of magnitude."""
         values = np.nan_to_num(criterion(starts, _zeros(starts)).value, nan=np.inf, posinf=np.inf)
         t = starts[:, np.argsort(values)[: np.clip(np.isfinite(values).sum(), 1, tries)]]
         for _ in range(4):
@@ -79,13 +79,14 @@ class Search:
     def solve(self, criterion: Criterion, count: int, start: np.ndarray | None = None) -> Found:
         sets = np.arange(count)
         best = self._attempt(criterion, np.tile(self.start if start is None else start, count), sets)
-        # Beside a zero SD the criterion is flat in the correlations, and falls only if they have the right sign.
+        # Beside a zero SD the criterion is flat in the correlations, and falls only if they have the right
+        # sign.
         if len(again := np.flatnonzero(best.singular | ~best.converged)):
             mirrored = -np.sin(np.nan_to_num(best.t[:, again])) / 2
             other = self._attempt(criterion, np.where(self.axes.angle[:, None], mirrored, self.start), again)
-            better = other.converged & (
-                ~best.converged[again] | (other.value < best.value[again] - _NO_CHANGE)
-            )
+            # An optimum above a point that the first attempt reached is no estimate, even if that one failed.
+            allowed = np.where(best.converged[again], -_NO_CHANGE, 1e-5)
+            better = other.converged & ~(other.value >= best.value[again] + allowed)
             best = jax.tree.map(np.array, best)
             for old, new in zip(jax.tree.leaves(best), jax.tree.leaves(other), strict=True):
                 old[..., again[better]] = new[..., better]

@@ -1,4 +1,4 @@
-"""Read a hand-written NumPyro program: as a design where it verifiably is one, and else as its own density."""
+"""Read a NumPyro program: as a design where it verifiably is one, and else as its own density."""
 
 from .build import from_program
 

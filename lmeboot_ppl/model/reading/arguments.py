@@ -69,7 +69,7 @@ def like(original: Any, array: np.ndarray, plain: bool = False) -> Any:
 
 
 def arrays(arguments: Mapping[str, Any]) -> dict[Place, np.ndarray]:
-    found = {}
+    found: dict[Place, np.ndarray] = {}
     for name, value in arguments.items():
         entries = value.items() if isinstance(value, Mapping | pd.DataFrame) else [(None, value)]
         found |= {(name, key): as_array(entry) for key, entry in entries if _is_array(entry)}

@@ -48,8 +48,8 @@ def from_program(
     program = open_program(accepting, data, random, notes)
     if clusters and program.roles.random:
         raise ValueError(
-            f"cluster= is for a model with no random effects; here the levels of {listing(program.roles.random)} "
-            "are the clusters. Leave it out."
+            "cluster= is for a model with no random effects; here the levels of "
+            f"{listing(program.roles.random)} are the clusters. Leave it out."
         )
     labels = SiteLabels(program.survey, coords, dims)
     table = Table(program.arguments, program.survey.observed, program.kept)
@@ -67,8 +67,8 @@ def from_program(
     sites = ProgramSites(program, labels, reading)
     if aliased := sites.coefficients.aliased:
         notes.append(
-            f"The other fixed effects determine the columns of {listing(aliased, 50)}. Without priors these are "
-            "held at zero and shown as NaN, so the others differ in meaning from their posterior."
+            f"The other fixed effects determine the columns of {listing(aliased, 50)}. Without priors these "
+            "are held at zero and shown as NaN, so the others differ in meaning from their posterior."
         )
         warn(notes[-1])
     for factor in reading.factors:
@@ -82,7 +82,8 @@ def from_program(
 def _read(program: Traced, labels: SiteLabels, table: Table) -> Recognised | Density:
     fixed = mean_parameters(program)
     options = [found for name in program.roles.random if (found := readings(program, name))]
-    # An array indexed by group and condition is one factor of cells, or a factor with an effect for each condition.
+    # An array indexed by group and condition is one factor of cells, or a factor with an effect for each
+    # condition.
     depths = range(max(map(len, options), default=1))
     attempts = [factors_of([own[min(k, len(own) - 1)] for own in options], table, labels) for k in depths]
     reasons = []
@@ -114,8 +115,8 @@ def _outline(density: Density, labels: SiteLabels) -> Design:
 def _check_size(design: Design) -> None:
     if len(design.terms) >= design.nobs:
         raise ValueError(
-            f"The program has {counted(len(design.terms), 'fixed effect')} for only {counted(design.nobs, 'row')}. "
-            "If some are random effects, name their sites in `random=`."
+            f"The program has {counted(len(design.terms), 'fixed effect')} for only "
+            f"{counted(design.nobs, 'row')}. If some are random effects, name their sites in `random=`."
         )
     for grouping in design.random:
         if grouping.size < 2:

@@ -208,9 +208,9 @@ def _blocks(program: Traced, readings: Mapping[str, Levels]) -> tuple[np.ndarray
     width = slot.max(initial=0) + 1
     if width > MAX_BLOCK or width * max(n, width * size) > MAX_CELLS:
         raise Unreadable(
-            f"The sites {list(program.roles.random)} tie {width:,} random effects together, over {n:,} rows. The "
-            f"general engine takes {MAX_BLOCK:,}, and {MAX_CELLS:,} for the product. A linear or generalised "
-            "linear mixed model has no such limit."
+            f"The sites {list(program.roles.random)} tie {width:,} random effects together, over {n:,} "
+            f"rows. The general engine takes {MAX_BLOCK:,}, and {MAX_CELLS:,} for the product. A linear or "
+            "generalised linear mixed model has no such limit."
         )
     slots = np.full((width, size), -1)
     slots[slot, block] = elements
@@ -230,6 +230,6 @@ def _verify_blocks(density: Density) -> None:
         still = ~moved[density.blocks] & np.isfinite(first + second)
         if not np.allclose(first[still], second[still], 1e-10, 0):
             raise Unreadable(
-                f"Which rows the random effects {list(program.roles.random)} reach depends on their values, so "
-                "we cannot tell the clusters apart."
+                f"Which rows the random effects {list(program.roles.random)} reach depends on their values, "
+                "so we cannot tell the clusters apart."
             )

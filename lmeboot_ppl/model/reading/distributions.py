@@ -44,7 +44,7 @@ def is_standardised(fn: Any) -> bool:
 
 
 def from_noise(fn: Any, noise: Any) -> tuple[Any, Any]:
-    """A random site's value from unconstrained noise, and the noise's log density, spread over its elements."""
+    """A random site's value from unconstrained noise, and the noise's log density by element."""
     fn = unwrap(fn)
     if isinstance(fn, dist.TransformedDistribution):
         value, density = from_noise(fn.base_dist, noise)

@@ -94,7 +94,7 @@ class Graph:
         return [node for node in self._nodes if node in needed]
 
     def bends(self, output: Node, sites: Collection[str]) -> int:
-        """How many affine functions of these sites enter `output` non-linearly: none if it is affine itself."""
+        """How many affine functions of these sites enter `output` non-linearly: none if it is affine."""
         bends: dict[Node, frozenset[Node]] = {}
         for node in self.behind(output):
             varying = [operand for operand in node.inputs if not operand.sites.isdisjoint(sites)]
@@ -134,16 +134,15 @@ def _keeps_affine(node: Node, varying: list[Node]) -> bool:
     return operation in _LINEAR or (operation == "integer_pow" and node.equation.params["y"] == 1)
 
 
-def stray_indices(lookup: Node) -> Iterable[tuple[np.ndarray, np.ndarray, int]]:
-    """For each axis that a lookup indexes: the indices as written, which are out of range, and the range."""
+def indices_of(lookup: Node) -> Iterable[tuple[np.ndarray, int]]:
+    """For each axis that a lookup indexes: the indices, and how many are valid."""
     source, indices = lookup.inputs
     parameters = lookup.equation.params
     with jax.enable_x64(True):
         written = _before_wrapping(indices)
     for column, axis in enumerate(parameters["dimension_numbers"].start_index_map):
         size = source.shape[axis] - parameters["slice_sizes"][axis] + 1
-        index = written[..., column]
-        yield index, (index < 0) | (index >= size), size
+        yield written[..., column], size
 
 
 def _before_wrapping(node: Node) -> np.ndarray:

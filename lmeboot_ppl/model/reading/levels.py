@@ -69,7 +69,7 @@ def readings(program: Traced, name: str) -> list[Levels]:
 
 
 def links(program: Traced, name: str, levels: Levels | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Sets of elements that belong together (sets, size), and the pairs of a row and a set that it reaches."""
+    """Sets of elements that belong together (sets, size), and the pairs of a row and a set it reaches."""
     if levels is not None:
         rows = np.flatnonzero(levels.codes >= 0)
         return levels.elements, rows, levels.codes[rows]
@@ -77,7 +77,8 @@ def links(program: Traced, name: str, levels: Levels | None) -> tuple[np.ndarray
     if site.size > _MAX_UNSTRUCTURED:
         raise Unreadable(
             f"Rows depend on several levels of the random effect {name!r}, which then may have "
-            f"{_MAX_UNSTRUCTURED:,} elements and has {site.size:,}. Give it one axis for the groups, and index that."
+            f"{_MAX_UNSTRUCTURED:,} elements and has {site.size:,}. Give it one axis for the groups, and "
+            "index that."
         )
     sets = np.arange(site.size).reshape(-1, site.shape[-1] if site.joint else 1)
     reached = [np.flatnonzero(reach.rows(elements, _SHIFTS[1])) for elements in sets]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..formula.messages import counted, listing
 from .arguments import Table, arrays, label, prepared, replaced
-from .graph import stray_indices
+from .graph import indices_of
 from .roles import assign_roles
 from .survey import Survey, Unreadable, survey
 from .traced import Traced
@@ -55,24 +55,35 @@ def _surveyed(function: Callable[..., Any], data: Mapping[str, Any]) -> tuple[di
 
 def check_indices(program: Traced) -> None:
     observed, graph = program.survey.observed, program.graph
+    given = {
+        label(p): x.ravel().astype(int) for p, x in arrays(program.arguments).items() if x.dtype.kind in "iu"
+    }
+    in_use = np.isin(np.arange(observed.size), program.kept)
     for lookup in graph.lookups(graph.outputs):
-        for index, stray, size in stray_indices(lookup):
-            if index.size == observed.size:
-                stray = stray.ravel() & np.isin(np.arange(observed.size), program.kept)
+        for found, size in indices_of(lookup):
+            origin, index = _as_written(found.ravel(), size, given)
+            stray = ((index < 0) | (index >= size)) & (in_use if index.size == observed.size else True)
             if stray.any():
-                value, given = index.ravel()[stray.ravel()][0], arrays(program.arguments)
-                names = [label(p) for p, x in given.items() if np.array_equal(x.ravel(), index.ravel())]
-                origin = f"The argument {names[0]!r}" if names else "An index in the program"
                 raise Unreadable(
-                    f"{origin} holds {value}, but picks from {size} elements"
+                    f"{origin} holds {index[stray][0]}, but picks from {size} elements"
                     + (f" of {listing(sorted(lookup.sites))}" if lookup.sites else "")
                     + f", and JAX would take another in silence. Indices must run from 0 to {size - 1}; "
                     "pd.factorize gives such codes."
                 )
 
 
+def _as_written(index: np.ndarray, size: int, given: Mapping[str, np.ndarray]) -> tuple[str, np.ndarray]:
+    """JAX wraps negative NumPy indices before we see them, so look for the argument that they came from."""
+    for shift, wording in ((0, ""), (1, " less 1")):
+        for name, values in given.items():
+            written = values - shift
+            if any(np.array_equal(index, x) for x in (written, written + size * (written < 0))):
+                return f"The argument {name!r}{wording}", written
+    return "An index in the program", index
+
+
 def _without_gaps(program: Traced, notes: list[str]) -> Traced:
-    """Drop the rows that a missing predictor spoils, and fill its gaps, which would still spoil derivatives."""
+    """Drop the rows that a missing predictor spoils, and fill its gaps, which would spoil derivatives."""
     table = Table(program.arguments, program.survey.observed, program.kept)
     gaps = {
         place: np.isnan(x)
@@ -88,7 +99,8 @@ def _without_gaps(program: Traced, notes: list[str]) -> Traced:
     spoilt = ~np.isfinite(before) & incomplete[program.kept]
     if spoilt.all():
         raise Unreadable(
-            f"The missing values of {listing(map(label, gaps))} spoil every row. Remove those rows from the data."
+            f"The missing values of {listing(map(label, gaps))} spoil every row. Remove those rows from the "
+            "data."
         )
     if spoilt.any():
         notes.append(
@@ -113,8 +125,8 @@ def _check_rows(program: Traced) -> None:
     if invalid.any():
         row = invalid.argmax()
         raise Unreadable(
-            f"The site {name!r} has no finite density in {counted(int(invalid.sum()), 'row')}, first at position "
-            f"{program.kept[row]}, where it observes {y[row]:g}. Check that the response suits its "
+            f"The site {name!r} has no finite density in {counted(int(invalid.sum()), 'row')}, first at "
+            f"position {program.kept[row]}, where it observes {y[row]:g}. Check that the response suits its "
             "distribution, and that the other arguments are finite."
         )
     if np.ptp(y) == 0 and np.ptp(found["trials"]) == 0:
@@ -133,6 +145,6 @@ def _check_response_is_apart(program: Traced) -> None:
     for part in ("location", "spread"):
         if not np.allclose(before[part], after[part], rtol=1e-9, atol=1e-12, equal_nan=True):
             raise Unreadable(
-                f"The response {label(table.response)!r} also serves as a predictor, which a resample would not "
-                "follow. Pass a copy of it as another argument if that is meant."
+                f"The response {label(table.response)!r} also serves as a predictor, which a resample would "
+                "not follow. Pass a copy of it as another argument if that is meant."
             )

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .distributions import innermost, mask_of, unwrap
@@ -37,7 +38,9 @@ def assign_roles(
         inner = {name: jax.tree.leaves(innermost(trace[name]["fn"])) for name in sampled}
         whole = {name: jax.tree.leaves(unwrap(trace[name]["fn"])) for name in sampled}
         # A distribution of the user's own may keep its parameters outside its pytree.
-        whole[found.response].append(unwrap(trace[found.response]["fn"]).log_prob(found.observed))
+        whole[found.response].append(
+            unwrap(trace[found.response]["fn"]).log_prob(jnp.zeros(found.observed.shape) + 1)
+        )
         mask = mask_of(trace[found.response]["fn"], found.observed.shape)
         return whole, inner, mask, {name: trace[name]["value"] for name in found.deterministic}
 
@@ -70,6 +73,12 @@ def assign_roles(
             _check_integrable(name, found, sites_of(noise_nodes[name]) & chosen)
 
     parameters = needed - chosen
+    largest = max(parameters, key=lambda name: (latent[name].size, name), default=None)
+    if largest and latent[largest].size >= found.observed.size:
+        raise Unreadable(
+            f"The parameter {largest!r} has {latent[largest].size:,} elements for {found.observed.size:,} "
+            "rows. Sample it outside the rows' plate, or name it in `random=`."
+        )
     statistics, local = [], []
     for name, node in deterministic.items():
         by_row = node.shape[: found.observed.ndim] == found.observed.shape
@@ -157,8 +166,8 @@ def _check_integrable(name: str, found: Survey, random_parents: Collection[str])
         )
     if site.prior in ("Laplace", "AsymmetricLaplace", "Uniform", "ImproperUniform"):
         raise Unreadable(
-            f"The random effect {name!r} has a {site.prior} distribution, which lacks the smooth mode that the "
-            "Laplace approximation needs. Use Normal or StudentT, or leave the site out of `random=`."
+            f"The random effect {name!r} has a {site.prior} distribution, which lacks the smooth mode that "
+            "the Laplace approximation needs. Use Normal or StudentT, or leave the site out of `random=`."
         )
     if not site.standardised and (random_parents or site.domain is None or site.domain.kind != "box"):
         raise Unreadable(

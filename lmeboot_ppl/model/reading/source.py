@@ -85,8 +85,9 @@ class ProgramSource:
         changed = not np.array_equal(design.y, self.traced.y if rows is None else self.traced.y[rows])
         if changed and place is None:
             raise ValueError(
-                f"No argument holds the values that {self.response!r} observes, so we cannot write a new response "
-                "as arguments. Pass the response as it is observed; lb.resample gives the responses alone."
+                f"No argument holds the values that {self.response!r} observes, so we cannot write a new "
+                "response as arguments. Pass the response as it is observed; lb.resample gives the "
+                "responses alone."
             )
         new = {} if rows is None else self._of_rows(design, rows)
         if place is not None and (
@@ -159,8 +160,8 @@ class ProgramSource:
 
     def _no_rows(self) -> ValueError:
         return ValueError(
-            f"We cannot write other rows as arguments of {self.title}. That needs a vector of observations, with "
-            "all data passed as arguments and not centred or scaled inside the program."
+            f"We cannot write other rows as arguments of {self.title}. That needs a vector of observations, "
+            "with all data passed as arguments and not centred or scaled inside the program."
         )
 
     def extended(self, newdata: Any) -> tuple[list[Traced], list[bool], pd.Index]:
@@ -252,7 +253,7 @@ class ProgramSource:
             codes.append(_new_codes(programs[0], factor, n) if is_named else None)
         parts, family = programs[0].probe(variances.reference, variances.rest), self.original.family
         weights = parts["trials"] if family.binomial else np.ones(len(parts["trials"]))
-        if variances.scale_unit != 1 or np.ptp(self.original.weights) and not family.binomial:
+        if np.ptp(self.original.weights) and not family.binomial:
             weights = parts["spread"] ** (-2.0 if family.linear else 1)
         return NewRows(offset_and_X[:, 1:], offset_and_X[:, 0], weights[n:], tuple(Z), tuple(codes), index)
 
