@@ -8,11 +8,12 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from numpyro import handlers
 from numpyro.distributions import biject_to
-from numpyro.infer import MCMC, NUTS, init_to_uniform, init_to_value
+from numpyro.infer import MCMC, NUTS, init_to_uniform
 
 from .cautions import warn
 from .model.description import Model
@@ -58,15 +59,20 @@ def sample_posterior(
         function = handlers.block(function, hide=model.sites.program.by_row)
     elif 1 < len(model.design.terms) <= 100:
         options["dense_mass"] = [("beta",)]
+    chains = lengths.pop("num_chains")
+    mcmc = MCMC(NUTS(function, **options | dict(nuts)), progress_bar=progress, **lengths)
+
+    def chain(key: jax.Array) -> Any:
+        mcmc.run(key, extra_fields=tuple(_STATISTICS), **arguments)
+        return mcmc.get_samples(), mcmc.get_extra_fields()
+
+    # As one function, since NumPyro's set-up would compile each of its operations on its own.
+    run = chain if progress else jax.jit(chain)
     with jax.enable_x64(True):
-        mcmc = MCMC(
-            NUTS(function, **options | dict(nuts)),
-            chain_method="sequential",
-            progress_bar=progress,
-            **lengths,
-        )
-        mcmc.run(jax.random.PRNGKey(seed), extra_fields=tuple(_STATISTICS), **arguments)
-        draws, fields = jax.tree.map(np.asarray, (mcmc.get_samples(True), mcmc.get_extra_fields(True)))
+        runs = [run(key) for key in jax.random.split(jax.random.PRNGKey(seed), chains)]
+    draws, fields = jax.tree.map(lambda *each: np.stack(each), *runs)
+    if not np.isfinite(fields["potential_energy"]).all():
+        raise RuntimeError("NUTS found no start with a finite density. Give it an `init_strategy`.")
     if diverged := int(fields["diverging"].sum()):
         warn(
             f"{diverged} of {fields['diverging'].size} NUTS transitions diverged, so the posterior may be "
@@ -81,10 +87,9 @@ def _near(model: Model, estimate: Parameters) -> Any:
 
     def choose(site: Any) -> Any:
         if site["type"] == "sample" and not site["is_observed"] and site["name"] in values:
-            free = biject_to(site["fn"].support).inv(values[site["name"]])
-            inside = np.all(site["fn"].support(values[site["name"]])) and np.all(np.isfinite(free))
-            if inside:
-                return init_to_value(site, values=values)
+            support, value = site["fn"].support, jnp.asarray(values[site["name"]])
+            inside = jnp.all(support(value)) & jnp.all(jnp.abs(biject_to(support).inv(value)) < 1e300)
+            return jnp.where(inside, value, init_to_uniform(site))
         return init_to_uniform(site)
 
     return partial(choose)  # NumPyro would call a plain function with no site

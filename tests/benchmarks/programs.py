@@ -43,7 +43,9 @@ def main():
     fit, count = lb.fit(power_variance, dialyzer()), 20
     responses = lb.resample(fit, B=count, seed=1).to_pandas().T.add_prefix("y")
     data = lb.load_dataset("Dialyzer").join(responses.reset_index(drop=True))
-    peer = r_seconds(NLME, f"for (k in 1:{count}) {{ d$rate <- d[[paste0('y', k - 1)]]; refit(d) }}", data)
+    peer = r_seconds(
+        NLME.strip(), f"for (k in 1:{count}) {{ d$rate <- d[[paste0('y', k - 1)]]; refit(d) }}", data
+    )
     ours = per_replicate(fit, "parametric", 512)
     report("Dialyzer, power variance, general engine", ours, "nlme::lme", peer and peer / count, 10)
 
