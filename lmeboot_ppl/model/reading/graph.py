@@ -99,7 +99,9 @@ class Graph:
         for node in self.behind(output):
             varying = [operand for operand in node.inputs if not operand.sites.isdisjoint(sites)]
             if any(operand in bends for operand in varying) or (varying and not _keeps_affine(node, varying)):
-                bends[node] = frozenset().union(*(bends.get(operand, {operand}) for operand in varying))
+                bends[node] = frozenset().union(
+                    *(bends.get(operand, {_unscaled(operand)}) for operand in varying)
+                )
         return len(bends.get(output, ()))
 
     def products(self, outputs: Any) -> Iterator[tuple[Node, Node]]:
@@ -121,6 +123,15 @@ class Graph:
 
 def sites_of(nodes: Any) -> frozenset[str]:
     return frozenset().union(*(node.sites for node in jax.tree.leaves(nodes)))
+
+
+def _unscaled(node: Node) -> Node:
+    """A constant multiple of an array is no other function of the sites."""
+    varying = [operand for operand in node.inputs if operand.sites]
+    by_scalar = len(varying) == 1 and all(other.size == 1 for other in node.inputs if not other.sites)
+    if by_scalar and node.operation in ("mul", "div", "neg") and _keeps_affine(node, varying):
+        return _unscaled(varying[0])
+    return node
 
 
 def _keeps_affine(node: Node, varying: list[Node]) -> bool:
