@@ -55,7 +55,7 @@ def residual_table(fitted: Fitted) -> pd.DataFrame:
     observed = design.y / np.maximum(design.weights, 1) if fitted.model.general else design.y
     if design.family.binomial:
         observed = design.y / design.weights
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for kind, predictor in predictors.items():
         mean = predictor if fitted.model.general else mean_of(design.family.link, predictor)
         columns |= {f"{kind}_fitted": mean, f"{kind}_residual": observed - mean}

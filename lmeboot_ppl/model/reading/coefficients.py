@@ -57,15 +57,15 @@ class Predictor:
             step *= 8 if largest < 1 else 1 / 8
         return (self(change(step)) - self.offset) / step
 
+    def along(self, site: str, direction: np.ndarray) -> np.ndarray:
+        return self.slope(lambda step: {site: step * direction})
+
     def columns(self, names: Sequence[str]) -> np.ndarray:
         columns = [np.zeros((len(self.offset), 0))]
         for name in names:
             domain = self._program.domain(name)
             for contrast in domain.contrasts.T:
-                direction = {name: contrast.reshape(domain.shape)}
-                columns.append(
-                    self.slope(lambda step, d=direction: {k: step * v for k, v in d.items()})[:, None]
-                )  # type: ignore[misc]
+                columns.append(self.along(name, contrast.reshape(domain.shape))[:, None])
         return np.hstack(columns)
 
 

@@ -158,7 +158,7 @@ def read_density(
 
 def _linear_sites(program: Traced, fixed: list[str]) -> list[str]:
     """Those that add a known multiple of themselves to the location, and appear nowhere else."""
-    graph, rng, names = program.graph, np.random.default_rng(2), []
+    graph, rng, names = program.graph, np.random.default_rng(2), list[str]()
     location = graph.outputs["location"]
     elsewhere = {site for node in graph.outputs["noise"].values() for site in node.sites}
     elsewhere |= graph.outputs["spread"].sites
@@ -174,9 +174,7 @@ def _linear_sites(program: Traced, fixed: list[str]) -> list[str]:
             continue
         zero, direction = {name: np.zeros(domain.shape)}, rng.normal(size=domain.shape)
         first, second = (
-            Predictor(program, "identity", point | zero).slope(
-                lambda step, n=name, d=direction: {n: step * d}
-            )  # type: ignore[misc]
+            Predictor(program, "identity", point | zero).along(name, direction)
             for point in (program.ordinary, other | program.noise(rng))
         )
         if np.allclose(first, second, 1e-11, 1e-11 * np.abs(first).max()):
@@ -222,7 +220,7 @@ def _verify_blocks(density: Density) -> None:
     program, rng = density.program, np.random.default_rng(3)
     for size in np.repeat([0.1, 3, 100, 1e5], 3) if program.roles.random else ():
         before = size * rng.normal(size=density.slots.shape)
-        moved = rng.random(density.slots.shape[1]) < 0.5
+        moved = np.less(rng.random(size=density.slots.shape[1:]), 0.5)
         after = np.where(moved, size * rng.normal(size=before.shape), before)
         first, second = (
             program.probe(program.ordinary, density.noise(x))["density"] for x in (before, after)

@@ -67,7 +67,8 @@ class Graph:
 
         def find(variable: Any) -> Node:
             if isinstance(variable, Literal):
-                return Node(variable.aval.shape, known=np.asarray(variable.val, variable.aval.dtype))
+                kind: Any = variable.aval
+                return Node(kind.shape, known=np.asarray(variable.val, kind.dtype))
             return nodes[variable]
 
         for equation in jaxpr.eqns:

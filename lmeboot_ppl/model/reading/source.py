@@ -145,7 +145,7 @@ class ProgramSource:
         program, point = self.traced, dict(self.traced.ordinary)
         for _, first, _, factor in self._new_levels(design, rows):
             for levels in factor.sites:
-                point[levels.site] = point[levels.site].take(levels.codes[rows[first]], *levels.axes[:1])
+                point[levels.site] = point[levels.site].take(levels.codes[rows[first]], levels.axes[0])
         try:
             found = survey(self.function, arguments)
             other = Traced(self.function, arguments, found, program.roles, np.arange(len(rows)))

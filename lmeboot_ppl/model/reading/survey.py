@@ -241,7 +241,7 @@ def prior_fingerprint(
     function: Callable[..., Any], arguments: Mapping[str, Any], latent: Collection[str]
 ) -> str:
     """The kinds and the numbers of the priors of all sites but the `latent` ones."""
-    kinds = []
+    kinds: list[tuple[str, str]] = []
 
     def priors() -> list[Any]:
         trace = execute(function, arguments, placeholder)
