@@ -17,7 +17,13 @@ _MAX_THREADS = 8  # each holds a chunk in memory
 _SECONDS_BEFORE_PROGRESS = 5
 
 
-def split(count: int, size: int) -> list[range]:
+def split(count: int, most: int) -> list[range]:
+    """Chunks of about equal size. They depend on no machine, so neither do results nor checkpoints."""
+    pieces = -(-count // most)
+    if count > most // 4:
+        pieces += pieces % 2  # so that two cores finish together
+    tile = max(most // 16, 1)  # compiled tiles are powers of two, and a partly filled one costs as much
+    size = -(-count // (pieces * tile)) * tile
     return [range(first, min(first + size, count)) for first in range(0, count, size)]
 
 

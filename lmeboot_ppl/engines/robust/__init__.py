@@ -14,10 +14,7 @@ __all__ = ["RobustEngine", "Weights", "indefinite", "projected", "robust_engine"
 
 
 def robust_engine(design: Design, method: str, tuning: Any) -> RobustEngine:
+    """`tuning` is that of DAStau and DASvar. The constants of the other two are fixed."""
     if method in ("DAStau", "DASvar"):
         return DASEngine(design, method, tuning)
-    if not (tuning is None or (isinstance(tuning, str) and tuning == "paper")):
-        raise ValueError(
-            f"The constants of {method} are fixed. tuning is for DAStau and DASvar; leave it out."
-        )
     return {"S": SEngine, "cTau": CompositeTauEngine}[method](design, method)

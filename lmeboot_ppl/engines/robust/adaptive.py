@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.correlations import block_slices
 from ..algebra import identity, inverse, transpose
 from .iteration import iterate
 from .sample import Sample, product
@@ -90,8 +89,7 @@ def linearise(tuning: Tuning, sample: Sample, kinds: Representatives, factor: np
 
     F_kind, E_kind = F[..., kinds.clusters], E[..., kinds.clusters]
     whole = quadratic(F_kind, F_kind, E_kind, -transpose(E_kind))
-    places = block_slices(tuple(role.size for role in tuning.blocks))
-    blocks = tuple(Shrinkage(whole.H[at, at], whole.variance[at, at]) for at in places)
+    blocks = tuple(Shrinkage(whole.H[at, at], whole.variance[at, at]) for at in tuning.places)
 
     chosen = sample._replace(columns=sample.columns[..., kinds.rows], codes=sample.codes[:, kinds.rows])
     z, E_row = product(transpose(factor), chosen.Z[:, None]), chosen.spread(E)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.correlations import block_slices
 from ..algebra import identity, transpose
 from .adaptive import Representatives, Shrinkage, cholesky, consistent_scale, linearise, over_lower
 from .iteration import iterate
@@ -39,7 +38,6 @@ class State(NamedTuple):
 class Equations:
     def __init__(self, tuning: Tuning, kinds: Representatives, integrate: bool) -> None:
         self._tuning, self._kinds, self._integrate = tuning, kinds, integrate
-        self._places = block_slices(tuple(role.size for role in tuning.blocks))
 
     def solve(
         self, sample: Sample, effects: Effects, factor: np.ndarray, sigma: np.ndarray
@@ -66,7 +64,6 @@ class Equations:
         factor = np.where(np.abs(factor) < 1e-30, 0, factor)
 
         tolerance = _INNER * np.clip(length, _TOLERANCE, 1e-2)
-        # The same effects b = Λu are the best guess at the new Λ, but the same u keeps clear of its zeros.
         moved = sample.predictor(0 * now.effects.beta, factor - now.factor, now.effects.u)
         effects = now.effects._replace(e=now.effects.e - moved)
         effects = solve_effects(self._tuning, sample, factor, now.sigma, effects, tolerance)
@@ -82,7 +79,7 @@ class Equations:
 
     def _next_factor(self, sample: Sample, now: State) -> np.ndarray:
         factor = np.zeros_like(now.factor)
-        for role, at, T in zip(self._tuning.blocks, self._places, now.scales[1:], strict=True):
+        for role, at, T in zip(self._tuning.blocks, self._tuning.places, now.scales[1:], strict=True):
             u, T = now.effects.u[at] / now.sigma, T[..., self._kinds.cluster_kinds]
             distance = (_under_lower(u, cholesky(T)) ** 2).sum(axis=0)
             observed, expected = role.scale_weights(distance)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.correlations import block_slices
 from ...model.resamples import Copies, Resamples, Rows
 from ..algebra import identity, inverse, matmul, transpose
 from .iteration import iterate
@@ -102,10 +101,15 @@ class Effects(NamedTuple):
     e: np.ndarray
 
 
+class _Descent(NamedTuple):
+    effects: Effects
+    last: np.ndarray  # (B, 1): the size of the last step
+    near: np.ndarray  # (B, 1): the size below which the next is Newton's
+
+
 def effect_weights(tuning: Tuning, standardised: np.ndarray) -> list[np.ndarray]:
     """(B, G) for each block."""
-    places = block_slices(tuple(role.size for role in tuning.blocks))
-    return [role.weight(standardised[at]) for role, at in zip(tuning.blocks, places, strict=True)]
+    return [role.weight(standardised[at]) for role, at in zip(tuning.blocks, tuning.places, strict=True)]
 
 
 def solve_effects(
@@ -116,31 +120,42 @@ def solve_effects(
     start: Effects,
     tolerance: np.ndarray,
 ) -> Effects:
-    """β and u at Λ and σ, by reweighted penalised least squares, until residuals move under `tolerance` σ."""
-    q = len(factor)
+    """β and u at Λ and σ, until residuals move by less than `tolerance` σ.
+
+    Reweighted least squares always descends, but slowly. Near the solution Newton's curvature takes
+    the place of the residuals' weights, for as long as the steps shrink.
+    """
+    q, huber = len(factor), tuning.errors.effect
     block = [k for k, role in enumerate(tuning.blocks) for _ in range(role.size)]
     ratio = np.array([tuning.errors.slope / tuning.blocks[k].slope for k in block])[:, None, None]
     eye = identity(q, factor)
 
     def step(
-        given: tuple[Sample, np.ndarray, np.ndarray, np.ndarray], now: Effects
-    ) -> tuple[Effects, np.ndarray]:
-        sample, factor, sigma, tolerance = given
-        weights = tuning.errors.effect(now.e / sigma)
+        given: tuple[Sample, np.ndarray, np.ndarray, np.ndarray], state: _Descent
+    ) -> tuple[_Descent, np.ndarray]:
+        (sample, factor, sigma, tolerance), now = given, state.effects
+        standardised, newton = now.e / sigma, state.last < state.near
+        weights = huber(standardised)
+        curvature = np.maximum(huber.curvature(standardised, weights), weights * np.where(newton, 0.05, 1))
         penalty = np.array(effect_weights(tuning, now.u / sigma))[block] * ratio
         columns = np.empty((len(sample.columns) + 1, *now.e.shape))
-        columns[:-1], columns[-1] = sample.columns, now.e
+        columns[:-1], columns[-1] = sample.columns, now.e * weights / curvature
 
-        sums = product(transpose(factor), sample.by_cluster((sample.Z * weights)[:, None] * columns))
+        sums = product(transpose(factor), sample.by_cluster((sample.Z * curvature)[:, None] * columns))
         right = sums[:, q:]
         right[:, -1] -= penalty * now.u
         solved = product(inverse(np, product(sums[:, :q], factor) + eye * penalty)[0], right)
-        rest = sample.over_rows(sample.X * weights, columns[q:]) - sample.over_clusters(right[:, :-1], solved)
+        rest = sample.over_rows(sample.X * curvature, columns[q:]) - sample.over_clusters(
+            right[:, :-1], solved
+        )
         beta = product(inverse(np, rest[:, :-1] + sample.null)[0], rest[:, -1:])
         u = solved[:, -1] - product(solved[:, :-1], beta)[:, 0]
 
         moved = sample.predictor(beta[:, 0], factor, u)
-        going = (np.abs(moved) * (sample.row_counts > 0) > tolerance * sigma).any(axis=1)
-        return Effects(now.beta + beta[:, 0], now.u + u, now.e - moved), going
+        size = (np.abs(moved) * (sample.row_counts > 0)).max(axis=1, keepdims=True) / sigma
+        near = np.where(newton & (size > state.last), state.near / 4, state.near)
+        after = _Descent(Effects(now.beta + beta[:, 0], now.u + u, now.e - moved), size, near)
+        return after, (size > tolerance)[:, 0]
 
-    return iterate(step, (sample, factor, sigma, tolerance), start, 200)
+    first = _Descent(start, np.ones_like(sigma), np.full_like(sigma, 0.1))
+    return iterate(step, (sample, factor, sigma, tolerance), first, 200).effects

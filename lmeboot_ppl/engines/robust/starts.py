@@ -29,7 +29,9 @@ def least_absolute(
 
 
 def _mean(values: np.ndarray, counts: np.ndarray | float) -> np.ndarray:
-    return np.average(values, axis=1, weights=counts * np.ones_like(values), keepdims=True)
+    return (values * counts).sum(axis=1, keepdims=True) / np.broadcast_to(counts, values.shape).sum(
+        axis=1, keepdims=True
+    )
 
 
 def robust_scatter(

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...model.correlations import block_slices
+
 CONSTANTS = ("k_e", "k_sigma", "k_b", "k_Lambda")
 _SMALLEST, _LARGEST = 0.5, 1e6
 
@@ -41,6 +43,11 @@ class Huber:
         weight += self.k
         weight /= size
         return weight * weight if self.squared else weight
+
+    def curvature(self, x: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """ψ'(x), from the unsquared weight at x."""
+        size = np.maximum(np.abs(x), self.knot)
+        return 10 * (self.k - size * weight) / (size + (_SHIFT - self.knot))
 
 
 @dataclass(frozen=True)
@@ -99,6 +106,7 @@ class Role:
 class Tuning(NamedTuple):
     errors: Role
     blocks: tuple[Role, ...]
+    places: list[slice]  # of the blocks among the effects
 
 
 def read_tuning(tuning: Any, sizes: tuple[int, ...]) -> Tuning:
@@ -126,7 +134,7 @@ def read_tuning(tuning: Any, sizes: tuple[int, ...]) -> Tuning:
         blocks.append(
             _role(size, given.get("k_b", k_b), given.get("k_Lambda", k_lambda), size == 1 and not paper)
         )
-    return Tuning(errors, tuple(blocks))
+    return Tuning(errors, tuple(blocks), block_slices(sizes))
 
 
 def _is_named(tuning: Any) -> bool:

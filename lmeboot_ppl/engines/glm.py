@@ -1,0 +1,168 @@
+"""Generalised linear models: no random effects, so clusters matter only to the resampling."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..compilation import power_of_two
+from ..model.design import Design
+from ..model.parameters import Parameters
+from ..model.resamples import Resamples, Responses
+from .algebra import inverse
+from .base import Engine, Estimates, Status
+from .chart import Point
+from .descent import Evaluation
+from .generalised.cells import Pool, Pooled, some
+from .generalised.least_squares import LeastSquares
+from .generalised.likelihoods import dispersion_of, likelihood_of, scale_of
+from .generalised.sandwich import Sandwich
+from .generalised.scoring import Ascent, ascend
+from .generalised.separation import separation
+from .optimiser import minimise
+
+_ONE = np.ones(1)
+
+
+class GLMEngine(Engine):
+    """With `sandwich`, `Parameters.vcov` is the CR1 cluster-robust covariance. Nothing is ever compiled."""
+
+    name = "generalised linear model"
+
+    def __init__(self, design: Design, method: str, sandwich: bool = False) -> None:
+        super().__init__(design, method)
+        self._robust_errors, self._likelihood = sandwich, likelihood_of(design.family)
+
+    @cached_property
+    def _least_squares(self) -> LeastSquares:
+        return LeastSquares(self.design, self.method == "REML", self._robust_errors)
+
+    @cached_property
+    def _pool(self) -> Pool:
+        return Pool(self.design)
+
+    @cached_property
+    def _sandwich(self) -> Sandwich:
+        return Sandwich(self.design, self._pool.basis.Q)
+
+    @property
+    def chunk_size(self) -> int:
+        n, p = self.design.X.shape
+        return power_of_two(2**20, max(n, p * p, self.design.outermost[1] * p // 4), 1024)
+
+    def fit(self) -> Estimates:
+        own = Responses(self.design.y[None])
+        with np.errstate(all="ignore"):
+            if self.design.family.linear:
+                return self._least_squares(own)
+            # Outside the canonical links a start may be outside the domain, or lead to a lesser optimum.
+            pooled, starts = self._pool(own), self._pool.starts()
+            tries = [self._estimates(own, pooled, start[:, None], _ONE) for start in starts.T]
+        working = [found for found in tries if found.status[0] == Status.OK]
+        if len(working) == 2 and working[1].deviance[0] < working[0].deviance[0] - 1e-6:
+            return working[1]
+        return (working or tries)[0]
+
+    def refit(self, resamples: Resamples, start: Parameters, compiled: bool = True) -> Estimates:
+        with np.errstate(all="ignore"):
+            if self.design.family.linear:
+                return self._least_squares(resamples)
+            gamma, phi = self._pool.basis.R @ start.beta.T, dispersion_of(self.design.family, start.scale)
+            return self._estimates(resamples, self._pool(resamples), gamma, phi)
+
+    def effects(self, parameters: Parameters, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        return ()
+
+    def _estimates(
+        self, resamples: Resamples, pooled: Pooled, start: np.ndarray, phi: np.ndarray
+    ) -> Estimates:
+        family, likelihood, pool, count = self.design.family, self._likelihood, self._pool, len(resamples)
+        cells, loss, w = pooled.cells, pooled.loss, self.design.weights[:, None]
+        (gamma, converged), status = screened_ascent(self.design, pool, pooled, start)
+        singular, inner = np.zeros(count, dtype=bool), _ONE  # `inner` is the dispersion that moves β
+        if family.name == "negative_binomial":
+            inner = np.ones(count)
+            if len(which := np.flatnonzero(status == Status.OK)):
+                found = self._with_shape(pooled, which, gamma[:, which], phi)
+                gamma[:, which], converged[which], inner[which], singular[which] = found
+        status[(status == Status.OK) & ~converged] = Status.NOT_CONVERGED
+        status[(status == Status.OK) & (loss.count > 0)] = Status.LOST_LEVEL
+
+        eta, rank = cells.predictor(gamma), len(gamma) - loss.count
+        bread = inverse(np, cells.information(likelihood.expected(eta, cells.w, inner)))[0]
+        by_pearson = family.scale_site is not None and family.name != "negative_binomial"
+        if by_pearson or self._robust_errors:
+            by_row = eta[pool.cell]
+            scores = likelihood.slopes(by_row, pooled.y, w, inner)[0]
+        if by_pearson:
+            phi, exact = self._pearson(pooled, by_row, scores, rank)
+            status[exact & np.isin(status, (Status.OK, Status.LOST_LEVEL))] = Status.CONSTANT_RESPONSE
+            kernel, covariance = (
+                _total(pooled.counts, likelihood.kernel(by_row, pooled.y, w, phi)),
+                bread * phi,
+            )
+        else:
+            phi, covariance = inner * np.ones(count), bread
+            kernel = likelihood.kernel(eta, cells.y, cells.w, inner).sum(axis=0)
+        if self._robust_errors:
+            covariance = self._sandwich(resamples, scores, bread, rank)
+        deviance = np.full(count, np.nan)
+        if not family.name.startswith("quasi"):
+            deviance = -2 * (kernel + _total(pooled.counts, likelihood.rest(pooled.y, w, phi)))
+
+        beta, vcov = pool.basis.coefficients(gamma, covariance)
+        parameters = Parameters(loss.blank(beta), loss.blank(vcov), scale_of(family, phi), ())
+        return Estimates(parameters, deviance, singular, status)
+
+    def _pearson(
+        self, pooled: Pooled, eta: np.ndarray, scores: np.ndarray, rank: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Pearson's estimate of the dispersion, and where the fit is exact, so that there is none."""
+        information = self._likelihood.expected(eta, self.design.weights[:, None], 1.0)
+        squares = _total(pooled.counts, np.where(information > 0, scores * scores / information, 0))
+        yardstick = _total(pooled.counts, information / self._likelihood.relative(1.0, eta) ** 2)
+        freedom = pooled.counts.sum(axis=0) - rank
+        return squares / freedom, (squares <= 1e-22 * yardstick) | (freedom < 1)
+
+    def _with_shape(
+        self, pooled: Pooled, which: np.ndarray, gamma: np.ndarray, phi: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """A negative binomial's coefficients, convergence, dispersion and whether that is zero.
+
+        The dispersion is a variance, of the gamma that mixes the Poisson, and is searched for as one.
+        """
+        likelihood, pool, w = self._likelihood, self._pool, self.design.weights[:, None]
+        unit = 1 / (1 + self.design.y.mean())
+
+        def profile(point: Point, problems: np.ndarray) -> Evaluation:
+            phi, chosen = unit * point.factors[0][0, 0] ** 2, which[problems]
+            cells, y, counts = pooled.cells.take(chosen), some(pooled.y, chosen), some(pooled.counts, chosen)
+            found = ascend(likelihood, cells, gamma[:, problems], phi, 0.0)
+            eta = cells.predictor(found.gamma)
+            value = likelihood.kernel(eta, cells.y, cells.w, phi).sum(axis=0)
+            value = np.where(found.converged, value + _total(counts, likelihood.rest(y, w, phi)), np.nan)
+            slope = _total(counts, likelihood.dispersion_slopes(eta[pool.cell], y, w, phi)[0])
+            return Evaluation(-2 * value, -2 * unit * slope[None], None, (found.gamma, phi))
+
+        start = Point((np.sqrt(phi / unit).reshape(1, 1, 1),), np.zeros((0, 1)))
+        optimum = minimise(profile, start, len(which), False)
+        return optimum.details[0], optimum.converged, optimum.details[1], optimum.singular
+
+
+def screened_ascent(
+    design: Design, pool: Pool, pooled: Pooled, start: np.ndarray
+) -> tuple[Ascent, np.ndarray]:
+    """The GLM fits at unit dispersion, and the status that says whether each has a finite maximum."""
+    likelihood = likelihood_of(design.family)
+    separable = likelihood.pulls(design.y) is not None
+    ascent = ascend(likelihood, pooled.cells, start, _ONE, 1e-11 * pool.unit * separable)
+    status = separation(likelihood, pooled.cells, ascent, pool.unit)
+    if design.family.name.endswith("poisson"):
+        status[~(pooled.cells.y * pooled.cells.w).any(axis=0)] = Status.CONSTANT_RESPONSE
+    return ascent, status
+
+
+def _total(counts: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Σ over the rows of each resample. Either array may be common to all."""
+    return np.einsum("nb,nb->b", counts, values)

@@ -1,0 +1,253 @@
+"""Generalised linear mixed models by the Laplace approximation."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from ..compilation import power_of_two
+from ..model.design import Design
+from ..model.links import rough_predictor
+from ..model.parameters import Parameters
+from ..model.resamples import Copies, Resamples, Responses, Rows
+from .algebra import inverse
+from .base import Engine, Estimates, Status
+from .chart import Point
+from .estimability import Grams, RankLoss
+from .generalised.cells import Pool, Pooled, some
+from .generalised.laplace import Sample, find_modes, information
+from .generalised.layout import Layout, plain_links
+from .generalised.likelihoods import dispersion_of, likelihood_of, on_mean_scale, scale_of
+from .generalised.search import Coordinates, Search
+from .glm import screened_ascent
+from .optimiser import Optimum, minimise
+from .structure import Structure, elimination_order
+
+
+class GLMMEngine(Engine):
+    """Runs in NumPy throughout: sparse products over rows do the work, and nothing is compiled."""
+
+    name = "generalised linear mixed model, Laplace"
+
+    def __init__(self, design: Design, method: str) -> None:
+        super().__init__(design, method)
+        elimination_order(design)
+        self._likelihood = likelihood_of(design.family)
+
+    @cached_property
+    def _rough(self) -> tuple[np.ndarray, float]:
+        """The response on the link's scale, and a first guess of the dispersion."""
+        design, family = self.design, self.design.family
+        eta = rough_predictor(family.name, family.link, design.y, design.weights)
+        if family.name != "gamma":
+            return eta, 1.0 if family.scale_site is None else 0.5
+        X = design.X / np.maximum(np.abs(design.X).max(axis=0), 1e-300)
+        target = eta - design.offset
+        residual = target - X @ np.linalg.lstsq(X, target)[0]
+        return eta, max(float(np.mean(design.weights * residual**2)), 1e-24)
+
+    @cached_property
+    def _row_information(self) -> np.ndarray:
+        eta, phi = self._rough
+        return self._likelihood.expected(eta, self.design.weights, phi)
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return Structure(self.design, self._row_information)
+
+    @cached_property
+    def _pool(self) -> Pool:
+        return Pool(self.design)
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout.of(self._structure, None)
+
+    @cached_property
+    def _cells(self) -> int:
+        return max(self.design.nobs, self._structure.cells(self.design.X.shape[1] + 1) // 4)
+
+    @property
+    def chunk_size(self) -> int:
+        return power_of_two(2**18, self._cells, 1024)
+
+    def fit(self) -> Estimates:
+        own = Responses(self.design.y[None])
+        with np.errstate(all="ignore"):
+            pooled = self._pool(own)
+            ascent, status = screened_ascent(self.design, self._pool, pooled, self._pool.starts()[:, 1:])
+            gamma = np.nan_to_num(ascent.gamma if ascent.converged[0] else self._pool.starts()[:, :1])
+            sds = np.array([self._wide / 3, 0.3, self._wide] if self._cells < 20_000 else [self._wide / 3])
+            coordinates = self._coordinates(gamma)
+            starts = coordinates.point(
+                self._structure.isotropic(sds).factors, np.full(len(sds), self._rough[1])
+            )
+            return self._estimates(own, pooled, status, coordinates, starts, self._rough[0])
+
+    def refit(self, resamples: Resamples, start: Parameters, compiled: bool = True) -> Estimates:
+        design = self.design
+        with np.errstate(all="ignore"):
+            pooled, gamma = self._pool(resamples), self._pool.basis.R @ start.beta.T
+            status = np.full(len(resamples), int(Status.OK))
+            if self._likelihood.pulls(design.y) is not None:
+                status = screened_ascent(design, self._pool, pooled, gamma)[1]
+            coordinates = self._coordinates(gamma)
+            factors = self._structure.point(start.covariances, np.ones(1)).factors
+            point = coordinates.point(factors, dispersion_of(design.family, start.scale))
+            eta = design.offset + design.X @ start.beta[0]
+            return self._estimates(resamples, pooled, status, coordinates, point, eta)
+
+    def effects(self, parameters: Parameters, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        design, structure, layout, count = self.design, self._structure, self._layout, len(y)
+        w = design.weights[:, None]
+        sample = Sample(layout, on_mean_scale(design, y), w, np.ones_like(w), w, w[:0], w[:0])
+        with np.errstate(all="ignore"):
+            point = structure.point(parameters.covariances, np.ones(len(parameters.scale)))
+            factors, phi = structure.factors(point), dispersion_of(design.family, parameters.scale)
+            fixed = (design.offset + parameters.beta @ design.X.T).T * np.ones(count)
+            eta = find_modes(self._likelihood, sample, factors, fixed, phi, fixed).eta
+            score, observed = self._likelihood.slopes(eta, sample.y, w, phi)
+            return structure.effects(layout.solve(factors, observed, observed * (eta - fixed) + score))
+
+    @cached_property
+    def _wide(self) -> float:
+        """In scaled coordinates, an SD that is large for the family."""
+        sd = (
+            1.5 * np.sqrt(self._rough[1] / self.design.weights.mean())
+            if self.design.family.name == "gamma"
+            else 2
+        )
+        return max(1.5, sd * np.sqrt(self._row_information.sum() / self.design.random[-1].size))
+
+    def _coordinates(self, gamma: np.ndarray) -> Coordinates:
+        counts = self.design.family.name == "negative_binomial"
+        return Coordinates(
+            self._structure, gamma, 1 / (1 + self.design.y.mean()) if counts else self._rough[1]
+        )
+
+    def _sample(self, resamples: Resamples, pooled: Pooled) -> Sample:
+        design, Q = self.design, self._pool.basis.Q.T
+        if isinstance(resamples, Rows):
+            rows, counts = (
+                np.ascontiguousarray(resamples.rows.T),
+                np.array(resamples.present.T, float, order="C"),
+            )
+            layout, y = Layout.of(self._structure, resamples), pooled.y[rows, 0]
+        else:
+            rows, counts = np.arange(design.nobs)[:, None], pooled.counts
+            layout, y = self._layout, pooled.y
+            if isinstance(resamples, Copies):
+                layout = layout._replace(links=plain_links(self._structure, resamples))
+        weights = design.weights[rows]
+        return Sample(
+            layout, y, weights, counts, weights * (counts > 0), design.offset[rows], Q.take(rows, 1)
+        )
+
+    def _estimates(
+        self,
+        resamples: Resamples,
+        pooled: Pooled,
+        status: np.ndarray,
+        coordinates: Coordinates,
+        starts: Point,
+        eta: np.ndarray,
+    ) -> Estimates:
+        """Of the data sets whose status is OK so far. The others get NaN."""
+        design, structure, count = self.design, self._structure, len(resamples)
+        p, sets = design.X.shape[1], np.flatnonzero(status == Status.OK)
+        beta, vcov = np.full((count, p), np.nan), np.full((count, p, p), np.nan)
+        covariances = tuple(np.full((count, len(g.effects), len(g.effects)), np.nan) for g in design.random)
+        scale, deviance, singular = (
+            np.full(count, np.nan),
+            np.full(count, np.nan),
+            np.zeros(count, dtype=bool),
+        )
+        if len(sets):
+            sample, null = self._sample(resamples, pooled), pooled.cells.null
+            eta = (eta[resamples.rows.T] if isinstance(resamples, Rows) else eta[:, None]) * (
+                sample.counts > 0
+            )
+            optimum = self._minimise(coordinates, sample, sets, null, eta, starts)
+            own, phi, gamma = coordinates.split(optimum.point)
+            known = information(
+                self._likelihood, sample.take(sets), structure.factors(own), phi, optimum.details
+            )
+            known = known + some(null, sets) * (1 + np.einsum("jjb->b", known))
+            beta[sets], vcov[sets] = self._pool.basis.coefficients(gamma, inverse(np, known)[0])
+            for whole, part in zip(covariances, structure.covariances(own, np.ones(1)), strict=True):
+                whole[sets] = part
+            scale[sets], deviance[sets], singular[sets] = (
+                scale_of(design.family, phi),
+                optimum.value,
+                optimum.singular,
+            )
+            status[sets[~optimum.converged]] = Status.NOT_CONVERGED
+
+        lost = pooled.loss.count > 0
+        if not isinstance(resamples, Responses):
+            for (j, at), loss in zip(structure.blocks, self._effect_losses(resamples), strict=True):
+                covariances[j][:, at, at], lost = (
+                    loss.blank(covariances[j][:, at, at]),
+                    lost | (loss.count > 0),
+                )
+        status[(status == Status.OK) & lost] = Status.LOST_LEVEL
+        if design.family.name == "gamma":
+            status[self._exact(pooled)] = Status.CONSTANT_RESPONSE
+        parameters = Parameters(pooled.loss.blank(beta), pooled.loss.blank(vcov), scale, covariances)
+        return Estimates(parameters, deviance, singular, status)
+
+    def _minimise(
+        self,
+        coordinates: Coordinates,
+        sample: Sample,
+        sets: np.ndarray,
+        null: np.ndarray,
+        eta: np.ndarray,
+        starts: Point,
+    ) -> Optimum:
+        """Every data set from every start, and from a wide one if it fails or ends on the boundary."""
+
+        def attempt(sets: np.ndarray, starts: Point) -> Optimum:
+            tries, width = starts.free.shape[1], power_of_two(2**16, self._cells, 1024)
+            search = Search(coordinates, sample, np.tile(sets, tries), null, eta, width)
+            if tries == 1:
+                return minimise(search, starts, len(sets), False)
+            each = starts.take(np.repeat(np.arange(tries), len(sets)))
+            return minimise(search, each, tries * len(sets), False).best_of(tries)
+
+        best = attempt(sets, starts)
+        # The boundary can be a local optimum with a lower one inside, which no slope there reveals.
+        if len(again := np.flatnonzero(best.singular | ~best.converged)):
+            factors = self._structure.isotropic(np.array([self._wide])).factors
+            other = attempt(sets[again], coordinates.point(factors, np.array([self._rough[1]])))
+            better = other.converged & (~best.converged[again] | (other.value < best.value[again] - 1e-7))
+            best = jax.tree.map(np.array, best)
+            for old, new in zip(jax.tree.leaves(best), jax.tree.leaves(other), strict=True):
+                old[..., again[better]] = new[..., better]
+        return best
+
+    def _exact(self, pooled: Pooled) -> np.ndarray:
+        """Whether the fixed effects alone reproduce a positive response."""
+        Q, target = self._pool.basis.Q, np.log(pooled.y) - self.design.offset[:, None]
+        bread = inverse(np, pooled.cells.information(self._pool.members @ pooled.counts))[0]
+        residual = target - Q @ np.einsum("ijb,jb->ib", bread, Q.T @ (pooled.counts * target))
+        return np.abs(residual * (pooled.counts > 0)).max(axis=0) < 1e-11
+
+    @cached_property
+    def _effect_grams(self) -> list[Grams]:
+        design, structure = self.design, self._structure
+        return [
+            Grams(
+                design,
+                structure.Z[j][:, at] * np.sqrt(self._row_information / design.random[j].size)[:, None],
+            )
+            for j, at in structure.blocks
+        ]
+
+    def _effect_losses(self, resamples: Copies | Rows) -> list[RankLoss]:
+        return [
+            RankLoss.of(grams(resamples), self._structure.whiteners[j][at, at])
+            for (j, at), grams in zip(self._structure.blocks, self._effect_grams, strict=True)
+        ]
