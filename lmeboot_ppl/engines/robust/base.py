@@ -121,7 +121,9 @@ class RobustEngine(Engine):
             beta, vcov = self.basis.coefficients(found.beta.T, np.moveaxis(found.vcov, 0, -1))
             covariance = self._unscaled(found.relative) * found.sigma[:, None, None] ** 2
         y = resamples.y if isinstance(resamples, Responses) else self.design.y[None]
-        exact = found.sigma <= 1e-13 * np.median(np.abs(self._response(y)), axis=1)
+        # σ collapses when most rows are fitted exactly, as where most responses are zero.
+        sizes = np.ma.median(np.ma.masked_equal(np.abs(self._response(y)), 0), axis=1)
+        exact = found.sigma <= 1e-13 * np.ma.filled(sizes, 0)
         status = np.where(found.converged & np.isfinite(found.sigma), Status.OK, Status.NOT_CONVERGED)
         status[exact | ((status != Status.OK) & (classical.status == Status.CONSTANT_RESPONSE))] = (
             Status.CONSTANT_RESPONSE
