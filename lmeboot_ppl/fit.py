@@ -7,7 +7,7 @@ from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,13 @@ from .model.fitted import Fitted
 from .model.formula import from_formula
 from .model.observations import checked_response, residual_table
 from .model.prediction import predict_rows
+from .model.projection import indefinite
 from .results.fit_display import FitReport
+from .results.fit_tables import Labels, effect_tables
+from .results.robustness import INDEFINITE_NOTE, labelled_weights
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def fit(
@@ -110,22 +116,15 @@ def fit_model(model: Model, method: str) -> Fit:
         )
     if status != Status.OK:
         warn(f"The fit failed, and its numbers are not estimates. {status.reason}")
+    for caution in _cautions(estimates):
+        warn(caution)
     result = Fit(Labels(model), method, estimates, lambda: model)
     result._engine = engine
     return result
 
 
-class Labels:
-    """A model's pandas labels, made once for a fit and all its replicates."""
-
-    def __init__(self, model: Model) -> None:
-        self.sites, self.family, self.general = model.sites, model.design.family, model.general
-        self.terms = pd.Index(model.design.terms)
-        self.effects = {grouping.name: pd.Index(grouping.effects) for grouping in model.design.random}
-
-    @cached_property
-    def coords(self) -> xr.Coordinates:
-        return xr.Coordinates(dict(self.sites.coords))
+def _cautions(estimates: Estimates) -> list[str]:
+    return [INDEFINITE_NOTE] * any(indefinite(matrix)[0] for matrix in estimates.parameters.covariances)
 
 
 class Fit:
@@ -200,20 +199,7 @@ class Fit:
     @property
     def ranef(self) -> dict[str, pd.DataFrame]:
         """For each grouping factor, the predicted effects by level. For a general program, by site."""
-        if (general := self._labels.general) is not None:
-            effects = general.effects(self._estimates.parameters, self._fitted.effects)
-            return {
-                name: _site_table(name, x, self._labels.sites.latent[name]) for name, x in effects.items()
-            }
-        return {
-            grouping.name: pd.DataFrame(
-                effects,
-                pd.Index(grouping.levels, name=grouping.name),
-                self._labels.effects[grouping.name],
-                copy=True,
-            )
-            for grouping, effects in zip(self._model.design.random, self._fitted.effects, strict=True)
-        }
+        return effect_tables(self._model, self._estimates.parameters, self._fitted.effects)
 
     @property
     def sigma(self) -> float | None:
@@ -224,7 +210,7 @@ class Fit:
 
     @property
     def deviance(self) -> float:
-        """-2 log-likelihood, also under MAP; under REML, the REML criterion."""
+        """-2 log-likelihood, also under MAP; under REML, the REML criterion. NaN for robust and quasi fits."""
         return float(self._estimates.deviance[0])
 
     @property
@@ -273,6 +259,18 @@ class Fit:
         """
         return predict_rows(self._fitted, newdata, target, scale)
 
+    @property
+    def robustness_weights(self) -> dict[str, pd.Series | pd.DataFrame]:
+        """A robust fit's weights by `"cluster"`, and where it has them by `"observation"` and `"pair"`."""
+        return labelled_weights(self._engine.weights(self._estimates.parameters), self._model)
+
+    def plot_weights(self, *, figsize: tuple[float, float] | None = None) -> Figure:
+        """Show what a robust fit downweighted."""
+        from .plots.robustness import weights_figure
+
+        weights = self._engine.weights(self._estimates.parameters)
+        return weights_figure(weights, self._model, self._method, figsize)
+
     def sample_posterior(
         self,
         *,
@@ -300,38 +298,15 @@ class Fit:
         return sample_posterior(self._model, self._estimates.parameters, lengths, seed, progress, nuts)
 
     def _report(self) -> FitReport:
-        model, sites, parameters = self._model, self._labels.sites, self._estimates.parameters
-        design, family = model.design, self._labels.family
-        heading = {
-            "Model": model.source.title,
-            "Family": f"{family.name}, {family.link} link",
-            "Method": f"{self._method} (engine: {self._engine.name})",
-            "Data": ", ".join(
-                [f"{design.nobs:,} rows", *(f"{g.size:,} of {g.name}" for g in design.groupings)]
-            ),
-            "Deviance": f"{self.deviance:.4f}" + " (the REML criterion)" * (self._method == "REML"),
-        }
-        if model.general is not None:
-            del heading["Family"]
-        if (roles := getattr(sites, "roles", None)) is not None:
-            heading |= roles(self._method)
-        notes = [*model.notes, *filter(None, [Status(self._estimates.status[0]).reason])]
-        if self.singular:
+        notes = [Status(self._estimates.status[0]).reason, *_cautions(self._estimates)]
+        if self.singular and not any(notes):
             notes.append("The fit is singular: a variance is zero, or effects are perfectly correlated.")
-        axes = {site: [sites.coords[dimension] for dimension in dims] for site, dims in sites.dims.items()}
-        return FitReport(heading, sites.values(parameters), sites.standard_errors(parameters), axes, notes)
+        return FitReport(
+            self._model, self._estimates.parameters, self._method, self._engine.name, self.deviance, notes
+        )
 
     def __repr__(self) -> str:
         return self._report().text()
 
     def _repr_html_(self) -> str:
         return self._report().html()
-
-
-def _site_table(site: str, values: np.ndarray, axes: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """The first axis down, and any others across."""
-    first, *others = [pd.Index(labels, name=name) for name, labels in axes.items()] or [pd.Index([0])]
-    columns = (
-        pd.MultiIndex.from_product(others) if len(others) > 1 else others[0] if others else pd.Index([site])
-    )
-    return pd.DataFrame(values.reshape(len(first), -1), first, columns, copy=True)

@@ -7,9 +7,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import jax
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+
+import lmeboot_ppl as lb
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -43,8 +46,6 @@ def run_r(code):
 
 def any_data(name):
     """A data set of the package if it has it, or else of ../shared."""
-    import lmeboot_ppl as lb
-
     shipped = {
         "sleepstudy",
         "cbpp",
@@ -79,3 +80,31 @@ def compilations():
         yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def assert_replicates_are_fresh_fits(formula, data, scheme, B=6, tolerance=1e-5, **options):
+    fit = lb.fit(formula, data, **options)
+    boot, resamples = lb.bootstrap(fit, scheme, B=B, seed=4), lb.resample(fit, scheme, B=B, seed=4)
+    replicates, stats = draws(boot)
+    for k in range(B):
+        fresh = lb.fit(formula, boot.sample(k), **options)
+        again = (
+            lb.fit(formula, resamples[k], **options)
+            if isinstance(scheme, lb.Case)
+            else fit.refit(resamples[k])
+        )
+        assert fresh.deviance == pytest.approx(again.deviance, abs=1e-8, nan_ok=True)
+        assert fresh.deviance == pytest.approx(stats.deviance[k].item(), abs=1e-7, nan_ok=True)
+        assert fresh.singular == stats.singular[k]
+        for site, value in fresh.params.items():
+            np.testing.assert_allclose(replicates[site][k], value, rtol=tolerance, atol=tolerance / 10)
+
+
+def assert_could_be_quantile(values, figure, probability, their_B, rounding=0.0):
+    """The figure's rank among our replicates is within 4 standard errors of a quantile of `their_B` draws."""
+    error = 4 * np.sqrt(probability * (1 - probability) * (1 / their_B + 1 / len(values)))
+    assert (
+        (values <= figure - rounding).mean() - error
+        <= probability
+        <= (values <= figure + rounding).mean() + error
+    )

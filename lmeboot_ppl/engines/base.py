@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..model.design import Design
-from ..model.parameters import Parameters
+from ..model.parameters import Parameters, Weights
 from ..model.resamples import Resamples
 
 
@@ -111,6 +111,10 @@ class Engine(ABC):
 
         `compiled=False` says that too little work will follow to pay for a compilation.
         """
+
+    def weights(self, parameters: Parameters) -> Weights:
+        """The robustness weights of the design's own data, at a batch of one."""
+        raise ValueError(f"Only robust fits have robustness weights, and this one is by {self.method}.")
 
     @abstractmethod
     def effects(self, parameters: Parameters, y: np.ndarray) -> tuple[np.ndarray, ...]:

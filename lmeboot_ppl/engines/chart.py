@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.correlations import block_slices
+from ..model.design import block_slices
 
 # A pivot of L below this is zero. Objectives scale their blocks so that 1 is a moderate SD.
 SINGULAR_PIVOT = 1e-4

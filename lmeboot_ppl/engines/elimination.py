@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model.correlations import block_slices
+from ..model.design import block_slices
 from .algebra import Array, gram, identity, inverse, matmul, segment_sum, spread, total, transpose
 from .pooling import SharedMoments
 

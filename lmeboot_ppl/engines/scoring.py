@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.correlations import block_slices
+from ..model.design import block_slices
 from .chart import Point, eigen, square
 from .descent import Evaluation
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..model.correlations import block_slices, semidefinite_cholesky
-from ..model.design import Design
+from ..model.correlations import semidefinite_cholesky
+from ..model.design import Design, block_slices
 from ..model.resamples import Copies, Resamples, Rows
 from .batching import Each
 from .chart import Point, square

@@ -10,10 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
-
-def block_slices(blocks: tuple[int, ...]) -> list[slice]:
-    ends = np.cumsum(blocks, dtype=int)
-    return [slice(int(end) - size, int(end)) for size, end in zip(blocks, ends, strict=True)]
+from .design import block_slices
 
 
 def correlated_pairs(blocks: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

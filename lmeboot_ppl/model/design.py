@@ -12,6 +12,11 @@ import numpy as np
 from .families import Family
 
 
+def block_slices(blocks: tuple[int, ...]) -> list[slice]:
+    ends = np.cumsum(blocks, dtype=int)
+    return [slice(int(end) - size, int(end)) for size, end in zip(blocks, ends, strict=True)]
+
+
 @dataclass(frozen=True, eq=False)
 class Grouping:
     """A grouping factor and its random effects. With no effects it is only a unit of resampling."""

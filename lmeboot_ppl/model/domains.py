@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 from numpyro.distributions import constraints
 
-from .correlations import block_slices, correlated_pairs, correlation_matrix, semidefinite_cholesky
+from .correlations import correlated_pairs, correlation_matrix, semidefinite_cholesky
+from .design import block_slices
 
 _KINDS = {
     "_Real": "box",

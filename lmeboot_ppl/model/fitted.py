@@ -13,6 +13,7 @@ from .description import Model
 from .design import Design
 from .parameters import Parameters
 from .program import Loadings, add_effects
+from .projection import projected
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,8 @@ class Fitted:
 
     @property
     def covariances(self) -> tuple[np.ndarray, ...]:
-        return tuple(covariance[0] for covariance in self.parameters.covariances)
+        """To draw from: an indefinite estimate is projected."""
+        return tuple(covariance[0] for covariance in projected(self.parameters).covariances)
 
     @cached_property
     def effects(self) -> tuple[np.ndarray, ...]:

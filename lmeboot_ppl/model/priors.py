@@ -9,8 +9,8 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from .correlations import PairwiseLKJ, block_slices
-from .design import Design, Grouping
+from .correlations import PairwiseLKJ
+from .design import Design, Grouping, block_slices
 from .links import rough_predictor
 from .sites import FormulaSites, site_name
 

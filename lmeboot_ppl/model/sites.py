@@ -55,7 +55,9 @@ class FormulaSites:
             sd = np.sqrt(np.einsum("bjj->bj", covariance))
             product = sd[:, a] * sd[:, b]
             # Beside a zero SD a correlation is undefined; zero keeps sd * sd * corr the covariance.
-            values[corr_name] = covariance[:, a, b] / np.where(product == 0, 1, product)
+            # That fails only for an indefinite robust estimate, which gets NaN.
+            beside_zero = np.where(covariance[:, a, b] == 0, 1, np.nan)
+            values[corr_name] = covariance[:, a, b] / np.where(product == 0, beside_zero, product)
             on_edge = np.abs(np.abs(values[corr_name]) - 1) < 1e-13
             values[corr_name] = np.where(on_edge, np.sign(values[corr_name]), values[corr_name])
             values[sd_name] = sd

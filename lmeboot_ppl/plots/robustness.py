@@ -9,13 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..model.correlations import block_slices
+from ..model.design import block_slices
 from .style import COLOURS, INK, LITERAL, wrapped
 
 if TYPE_CHECKING:
-    from ..engines.robust import Weights
     from ..model.description import Model
     from ..model.design import Grouping
+    from ..model.parameters import Weights
 
 _MAX_TICKS = 40
 _NAMED = 5  # the lowest weights of a panel carry their labels

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..model.correlations import block_slices
+from ..model.design import block_slices
 
 if TYPE_CHECKING:
-    from ..engines.robust import Weights
     from ..model.description import Model
+    from ..model.parameters import Weights
 
 INDEFINITE_NOTE = (
     "The estimated covariance of the random effects is indefinite, so a correlation may lie beyond ±1. "

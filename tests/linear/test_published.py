@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import any_data, draws, shared_data, shared_reference
+from support import any_data, assert_could_be_quantile, draws, shared_data, shared_reference
 
 import lmeboot_ppl as lb
 
@@ -19,16 +19,6 @@ SCHEMES = {
 }
 B = 20_000
 BAND = 4  # Monte Carlo standard errors; the reference holds 396 figures
-
-
-def assert_could_be_quantile(values, figure, probability, their_B, rounding=0.0):
-    """The figure's rank among our replicates is within the error of a quantile of `their_B` draws."""
-    error = BAND * np.sqrt(probability * (1 - probability) * (1 / their_B + 1 / len(values)))
-    assert (
-        (values <= figure - rounding).mean() - error
-        <= probability
-        <= (values <= figure + rounding).mean() + error
-    )
 
 
 @pytest.mark.filterwarnings("ignore:Rademacher")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense import random_frame
-from support import any_data, compilations, draws
+from support import any_data, assert_replicates_are_fresh_fits, compilations, draws
 
 import lmeboot_ppl as lb
 
@@ -27,24 +27,6 @@ NESTED = [lb.Parametric(), lb.Residual(), lb.Wild()] + [
     lb.Case([bool(n & 4), bool(n & 2), bool(n & 1)]) for n in range(1, 8)
 ]
 CROSSED = [lb.Parametric(), lb.Residual(), lb.Case(), lb.Case((True, False, False), balanced=True)]
-
-
-def assert_replicates_are_fresh_fits(formula, data, scheme, B=6, **options):
-    fit = lb.fit(formula, data, **options)
-    boot, resamples = lb.bootstrap(fit, scheme, B=B, seed=4), lb.resample(fit, scheme, B=B, seed=4)
-    replicates, stats = draws(boot)
-    for k in range(B):
-        fresh = lb.fit(formula, boot.sample(k), **options)
-        again = (
-            lb.fit(formula, resamples[k], **options)
-            if isinstance(scheme, lb.Case)
-            else fit.refit(resamples[k])
-        )
-        assert fresh.deviance == pytest.approx(again.deviance, abs=1e-8)
-        assert fresh.deviance == pytest.approx(stats.deviance[k].item(), abs=1e-7)
-        assert fresh.singular == stats.singular[k]
-        for site, value in fresh.params.items():
-            np.testing.assert_allclose(replicates[site][k], value, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("scheme", ONE_FACTOR, ids=repr)

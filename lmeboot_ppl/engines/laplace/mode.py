@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...compilation import compile_once
-from ...model.correlations import block_slices, correlation_matrix
+from ...model.correlations import correlation_matrix
 from ...model.description import Model
+from ...model.design import block_slices
 from ...model.domains import Domain, Space
 from ...model.parameters import Parameters
 from ...model.priors import site_priors

@@ -6,11 +6,8 @@ from typing import Any
 
 from ...model.design import Design
 from .balanced import CompositeTauEngine, SEngine
-from .base import RobustEngine, Weights
+from .base import RobustEngine
 from .das import DASEngine
-from .projection import indefinite, projected
-
-__all__ = ["RobustEngine", "Weights", "indefinite", "projected", "robust_engine"]
 
 
 def robust_engine(design: Design, method: str, tuning: Any) -> RobustEngine:

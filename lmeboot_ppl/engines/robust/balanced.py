@@ -8,12 +8,12 @@ import numpy as np
 
 from ...compilation import power_of_two
 from ...model.design import Design
-from ...model.parameters import Parameters
+from ...model.parameters import Parameters, Weights
+from ...model.projection import projected
 from ...model.resamples import Resamples, Responses
-from .base import RobustEngine, Solution, Weights
+from .base import RobustEngine, Solution
 from .criteria import CompositeTau, Criterion, S
 from .panels import Panels
-from .projection import projected
 from .search import Search, Start
 from .starts import least_absolute, robust_scatter
 

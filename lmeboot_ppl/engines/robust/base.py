@@ -8,23 +8,12 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ...model.correlations import block_slices
-from ...model.design import Design
+from ...model.design import Design, block_slices
 from ...model.parameters import Parameters
 from ...model.resamples import Resamples, Responses
 from ..base import Engine, Estimates, Status
 from ..estimability import Basis, Grams, RankLoss
 from ..linear import LinearEngine
-
-
-class Weights(NamedTuple):
-    """The robustness weights of one fit. None where the estimator has none of that kind."""
-
-    cluster: np.ndarray  # (G, k): one column, or one for each covariance block under DAS
-    observation: np.ndarray | None = None  # (n,)
-    pair: np.ndarray | None = None  # (G, pairs, 2): in the scale, and in the efficient loss
-    pair_rows: np.ndarray | None = None  # (G, pairs, 2): the two rows of the design
-    distance: np.ndarray | None = None  # (G,) under S: a cluster's squared distance over the scale
 
 
 class Solution(NamedTuple):
@@ -70,10 +59,6 @@ class RobustEngine(Engine):
             lower = lower * np.sign(np.diag(lower))[:, None] / np.sqrt(self.grouping.size)
             self.whitener[at, at] = np.tril(np.linalg.inv(lower))
         self.Z = weighted @ self.whitener
-
-    @abstractmethod
-    def weights(self, parameters: Parameters) -> Weights:
-        """The robustness weights of the design's own data, at a batch of one."""
 
     @abstractmethod
     def _solve(self, resamples: Resamples, classical: Parameters, null: np.ndarray) -> Solution:

@@ -9,11 +9,11 @@ import numpy as np
 
 from ...compilation import power_of_two
 from ...model.design import Design
-from ...model.parameters import Parameters
+from ...model.parameters import Parameters, Weights
 from ...model.resamples import Resamples, Responses, Rows
 from ..algebra import identity, inverse, transpose
 from .adaptive import Representatives, cholesky
-from .base import RobustEngine, Solution, Weights
+from .base import RobustEngine, Solution
 from .equations import ZERO_PIVOT, Equations
 from .iteration import take
 from .sample import Effects, Sample, effect_weights, product, solve_effects

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...model.projection import indefinite
 from ..chart import Point, square
 from ..descent import Evaluation
 from ..optimiser import minimise
 from .base import Solution
 from .criteria import Criterion
-from .projection import indefinite
 
 _TILE_CELLS = 2**14  # so that a tile's temporaries stay in the cache
 _STIFFNESS = 50  # of the penalty on a negative variance, for each cluster

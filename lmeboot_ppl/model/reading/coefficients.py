@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..correlations import block_slices
+from ..design import block_slices
 from ..formula.aliasing import find_aliasing
 from ..links import predictor_of
 from .labels import SiteLabels

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..correlations import block_slices
+from ..design import block_slices
 from ..parameters import Parameters
 from ..resamples import repeat_with_rank
 from .coefficients import LINEAR_DOMAINS, Coefficients, Predictor

@@ -12,8 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag, qr
 from scipy.sparse.csgraph import connected_components
 
-from ..correlations import block_slices
-from ..design import Design, Grouping
+from ..design import Design, Grouping, block_slices
 from ..families import MIXED_LINKS, Family
 from ..formula.aliasing import find_aliasing
 from ..links import mean_of

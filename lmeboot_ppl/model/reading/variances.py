@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..correlations import block_slices, correlated_pairs, semidefinite_cholesky
+from ..correlations import correlated_pairs, semidefinite_cholesky
+from ..design import block_slices
 from ..domains import COVARIANCES, Space
 from .traced import Compiled, Traced, Values, in_tiles
 

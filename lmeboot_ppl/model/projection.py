@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model.parameters import Parameters
+from .parameters import Parameters
 
 
 def indefinite(covariances: np.ndarray) -> np.ndarray:
