@@ -41,6 +41,7 @@ class LeastSquares:
     def __call__(self, resamples: Resamples) -> Estimates:
         design, basis, count = self._design, self._basis, len(resamples)
         p = design.X.shape[1]
+        rows: int | np.ndarray
         if isinstance(resamples, Responses):
             y = resamples.y - self._mean
             y *= self._root_weights

@@ -23,6 +23,7 @@ class Sandwich:
     ) -> np.ndarray:
         """(p, p, B), from the source rows' scores (n, B) and the inverse information (p, p, B or 1)."""
         design, count, p = self._design, len(resamples), self._Q.shape[1]
+        copies: np.ndarray
         if isinstance(resamples, Rows) and design.groupings:
             size, present = resamples.sizes[0], resamples.present
             replicate, rows = np.nonzero(present)[0], resamples.rows[present]

@@ -72,7 +72,10 @@ class Search:
             self._rest = sample.total(self._likelihood.rest(sample.y, sample.weights, 1.0))
 
     def __call__(self, point: Point, problems: np.ndarray) -> Evaluation:
-        """Only the first call gives a Hessian, for BFGS to start from. The details are the modes' predictor."""
+        """Only the first call gives a Hessian, for BFGS to start from.
+
+        The details are the modes' predictor.
+        """
         tiles = [
             np.arange(at, min(at + self._width, len(problems))) for at in range(0, len(problems), self._width)
         ]
