@@ -5,7 +5,7 @@ import lmeboot_ppl as lb
 formula = "Reaction ~ Days + (Days | Subject)"
 clean = lb.load_dataset("sleepstudy")
 data = clean.copy()
-lapses = data.Subject.isin(["310", "334", "351"]) & data.Days.isin([7, 9])
+lapses = data.Subject.isin(["333", "351"]) & data.Days.isin([7, 9])
 data.loc[lapses, "Reaction"] += 400
 
 fits = {method: lb.fit(formula, data, method=method) for method in ("ML", "S", "cTau", "DAStau")}

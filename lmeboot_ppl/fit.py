@@ -210,7 +210,10 @@ class Fit:
 
     @property
     def deviance(self) -> float:
-        """-2 log-likelihood, also under MAP; under REML, the REML criterion. NaN for robust and quasi fits."""
+        """-2 log-likelihood, also under MAP; under REML, the REML criterion.
+
+        NaN for robust and quasi fits.
+        """
         return float(self._estimates.deviance[0])
 
     @property

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from numpyro import handlers
-from numpyro.distributions import biject_to
+from numpyro.diagnostics import split_gelman_rubin
+from numpyro.distributions import biject_to, constraints
 from numpyro.infer import MCMC, NUTS, init_to_uniform
 
 from .cautions import warn
@@ -78,6 +79,10 @@ def sample_posterior(
             f"{diverged} of {fields['diverging'].size} NUTS transitions diverged, so the posterior may be "
             "biased. Raise target_accept_prob, or reparameterise."
         )
+    if unmixed := [name for name in model.sites.dims if name in draws and _unmixed(draws[name])]:
+        warn(
+            f"The chains have not mixed for {unmixed} (split R-hat over 1.2). Run longer, or reparameterise."
+        )
     return _labelled(model, draws, fields, seed)
 
 
@@ -88,11 +93,26 @@ def _near(model: Model, estimate: Parameters) -> Any:
     def choose(site: Any) -> Any:
         if site["type"] == "sample" and not site["is_observed"] and site["name"] in values:
             support, value = site["fn"].support, jnp.asarray(values[site["name"]])
-            inside = jnp.all(support(value)) & jnp.all(jnp.abs(biject_to(support).inv(value)) < 1e300)
+            # A singular estimate is inside only by rounding, and a chain started there never leaves.
+            farthest = 1e300 if _open_ended(support) else 3.0
+            inside = jnp.all(support(value)) & jnp.all(jnp.abs(biject_to(support).inv(value)) < farthest)
             return jnp.where(inside, value, init_to_uniform(site))
         return init_to_uniform(site)
 
     return partial(choose)  # NumPyro would call a plain function with no site
+
+
+def _open_ended(support: Any) -> bool:
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support.event_dim == 0 and not hasattr(support, "upper_bound")
+
+
+def _unmixed(draws: np.ndarray) -> bool:
+    varying = draws.reshape(*draws.shape[:2], -1)
+    varying = varying[..., np.ptp(varying, axis=(0, 1)) > 1e-12 * np.abs(varying).max(axis=(0, 1))]
+    with np.errstate(all="ignore"):
+        return draws.shape[1] >= 4 and not (split_gelman_rubin(varying) < 1.2).all()
 
 
 def _labelled(

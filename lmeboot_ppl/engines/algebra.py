@@ -126,6 +126,8 @@ def _by_sweeps(xp: Any, a: Array) -> tuple[Array, Array]:
 
 def _by_lapack(xp: Any, a: Array) -> tuple[Array, Array]:
     moved = xp.moveaxis(a, (0, 1), (-2, -1))
+    result: Array
+    diagonal: Array
     if xp is np:
         from scipy.linalg.lapack import dpotrf, dpotri
 

@@ -28,9 +28,9 @@ class Status(IntEnum):
         return {
             Status.OK: "",
             Status.NOT_CONVERGED: "The optimiser found no optimum.",
-            Status.LOST_LEVEL: "The data lack a factor level or a contrast, so some terms cannot be estimated.",
+            Status.LOST_LEVEL: "A factor level or a contrast is absent, so some terms cannot be estimated.",
             Status.CONSTANT_RESPONSE: "The response is constant, or the predictors leave no error in it.",
-            Status.SEPARATION: "The predictors separate the responses completely: the estimates are infinite.",
+            Status.SEPARATION: "The predictors separate the responses fully, so estimates are infinite.",
             Status.QUASI_SEPARATION: "Some rows are predicted perfectly, so some estimates are infinite.",
         }[self]
 
@@ -111,6 +111,9 @@ class Engine(ABC):
 
         `compiled=False` says that too little work will follow to pay for a compilation.
         """
+
+    def prepare(self, start: Parameters) -> None:  # noqa: B027
+        """A hint that new responses will follow, so that compilation can start while they are drawn."""
 
     def weights(self, parameters: Parameters) -> Weights:
         """The robustness weights of the design's own data, at a batch of one."""

@@ -12,7 +12,7 @@ from .chart import Chart, Point, eigen
 
 
 class Evaluation(NamedTuple):
-    """Derivatives are in the lower triangle of each covariance block, row by row, then the free parameters."""
+    """Derivatives are in each covariance block's lower triangle, row by row, then the free parameters."""
 
     value: np.ndarray  # (B,), on the scale of a deviance; NaN or inf outside the domain
     gradient: np.ndarray  # (m, B)
@@ -88,7 +88,8 @@ def descend(
 
         close = (decrement < (1e-11 if curvature == "secant" else 1e-9)) & (reach < 1e-5)
         stopped = (state.length < 1e-7) | ~np.isfinite(decrement) | (decrement < 1e-15) | (remaining == 0)
-        # A last step needs no check, as Newton's method squares so small an error. A tiny one is not worth taking.
+        # A last step needs no check, as Newton's method squares so small an error. A tiny one is
+        # not worth taking.
         end[:, state.position] = state.x + np.where(close & (reach > 1e-8), step, 0)
         stationary[state.position] = close | (stopped & (decrement < 1e-8))
         going = ~(close | stopped)

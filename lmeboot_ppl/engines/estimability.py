@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -60,7 +61,8 @@ class Grams:
         return (resamples.row_counts(self._design) @ self._by_row).reshape(len(resamples), k, k)
 
 
-class RankLoss(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class RankLoss:
     null: np.ndarray  # (B, k, k) the projector on the lost directions; adding it restores full rank
     lost: np.ndarray  # (B, k) which of the original coefficients depend on them
     count: np.ndarray  # (B,) their number

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -24,6 +25,8 @@ from .optimiser import Optimum, minimise
 from .pooling import SharedDesign, SharedMoments
 from .scoring import Scoring
 from .structure import Structure, elimination_order
+
+_PREPARED: set[Any] = set()
 
 
 class Reduced(NamedTuple):
@@ -129,6 +132,12 @@ class LinearEngine(Engine):
     def refit(self, resamples: Resamples, start: Parameters, compiled: bool = True) -> Estimates:
         point = self._scaled.structure.point(start.covariances, start.scale**2)
         return self._from(point, self._reduce(resamples), compiled)
+
+    def prepare(self, start: Parameters) -> None:
+        shape = (self._own.levels, self._restricted, self._cells)
+        if shape not in _PREPARED and self._width > 1:
+            _PREPARED.add(shape)
+            threading.Thread(target=self.refit, args=(Responses(self.design.y[None]), start)).start()
 
     def effects(self, parameters: Parameters, y: np.ndarray) -> tuple[np.ndarray, ...]:
         design, root_weights = self.design, np.sqrt(self.design.weights)

@@ -26,7 +26,10 @@ class Optimum(NamedTuple):
     details: Any
 
     def best_of(self, starts: int) -> Optimum:
-        """For problems laid out start by start, each one's lowest optimum. A near tie goes to the earlier start."""
+        """For problems laid out start by start, each one's lowest optimum.
+
+        A near tie goes to the earlier start.
+        """
         value = np.where(self.converged, self.value, np.inf).reshape(starts, -1)
         winner = (value <= value.min(axis=0) + 1e-8).argmax(axis=0)
         chosen = winner * value.shape[1] + np.arange(value.shape[1])

@@ -18,7 +18,7 @@ MAX_DENSE_CELLS = 60_000_000
 
 
 def elimination_order(design: Design) -> tuple[list[int], list[int]]:
-    """Positions in `Design.random`: those eliminated cluster by cluster, innermost first, and the dense rest."""
+    """Positions in `Design.random`: the block-diagonal ones, innermost first, and the dense rest."""
     positions = list(range(len(design.random)))
     if not design.crossed:
         return positions[::-1], []
@@ -29,7 +29,8 @@ def elimination_order(design: Design) -> tuple[list[int], list[int]]:
         names = ", ".join(repr(design.random[position].name) for position in positions)
         raise ValueError(
             f"This crossed model is too large: {names} bring {dense:,} random effects beside the "
-            f"{widths[largest]:,} of {design.random[largest].name!r}. The limits are {MAX_DENSE_EFFECTS:,} outside "
+            f"{widths[largest]:,} of {design.random[largest].name!r}. "
+            f"The limits are {MAX_DENSE_EFFECTS:,} outside "
             f"the largest factor, and {MAX_DENSE_CELLS:,} for the product. Drop a factor or its slopes."
         )
     return [largest], positions

@@ -95,7 +95,7 @@ def cluster_least_squares(
     values, vectors = np.linalg.eigh(A)
     alive = values > 1e-12 * values[:, -1:]
     rotated = np.einsum("gij,gi->gj", vectors, target) / np.where(alive, values, np.inf)
-    return np.einsum("gij,gj->gi", vectors, rotated) @ back.T, alive.all(axis=1)
+    return np.einsum("gij,gj->gi", vectors, rotated) @ back.T, alive[:, 0]
 
 
 def _orthonormal(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ def mean_of(link: str, predictor: Any, xp: Any = np) -> Any:
 
 def predictor_of(link: str, mean: np.ndarray) -> np.ndarray:
     """The link itself."""
-    return {
+    links: dict[str, Callable[[np.ndarray], np.ndarray]] = {
         "identity": lambda mu: mu,
         "log": np.log,
         "inverse": lambda mu: 1 / mu,
@@ -43,7 +44,8 @@ def predictor_of(link: str, mean: np.ndarray) -> np.ndarray:
         "logit": lambda mu: np.log(mu) - np.log1p(-mu),
         "probit": lambda mu: special(np).ndtri(mu),
         "cloglog": lambda mu: np.log(-np.log1p(-mu)),
-    }[link](mean)
+    }
+    return links[link](mean)
 
 
 def rough_predictor(family: str, link: str, y: np.ndarray, weights: np.ndarray) -> np.ndarray:

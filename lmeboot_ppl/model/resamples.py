@@ -86,6 +86,6 @@ Resamples = Responses | Rows | Copies
 
 
 def repeat_with_rank(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each position repeated by its count, and the number of every repeat: [2, 1] gives [0, 0, 1], [0, 1, 0]."""
+    """Each position repeated by its count, and each repeat's rank: [2, 1] gives [0, 0, 1], [0, 1, 0]."""
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)

@@ -117,7 +117,7 @@ class _Derivation:
         filled = np.concatenate([np.where(gaps, fill, draws) for fill in fills])
         with warnings.catch_warnings(action="ignore"):
             probes = self._evaluate(filled, []).reshape(len(fills), *result.shape)
-        return _same(probes, result).all(axis=0)
+        return np.asarray(_same(probes, result).all(axis=0))
 
     def _evaluate(self, draws: np.ndarray, errors: list[Exception]) -> np.ndarray:
         with np.errstate(all="ignore"):  # NaN and infinite results are reported with the intervals

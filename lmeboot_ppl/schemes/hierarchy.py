@@ -37,7 +37,8 @@ class HierarchySampler(Sampler):
         if self._chosen == [0]:
             return Copies(tally(drawn, self._levels[0].size))
 
-        # The resample's units at the current level, replicate after replicate: sources, and new codes from here out.
+        # The resample's units at the current level, replicate after replicate: sources, and new
+        # codes from here out.
         sources, lengths = np.zeros(count, dtype=np.intp), np.ones(count, dtype=np.intp)
         codes: list[np.ndarray] = []
         sizes = []
@@ -46,7 +47,7 @@ class HierarchySampler(Sampler):
             parent, rank = repeat_with_rank(children)
             places = units.first_child[sources][parent] + rank
             lengths = np.add.reduceat(children, np.cumsum(lengths) - lengths)
-            sizes.append(padded_size(self._room[level], lengths.max()))
+            sizes.append(padded_size(self._room[level], int(lengths.max())))
             present = np.arange(sizes[-1]) < lengths[:, None]
             if level == first:
                 sources = drawn[:, places[: units.size]].ravel()

@@ -19,7 +19,8 @@ class LeaveOut:
         self._design = design
         groupings = [design.groupings[j] for j in top_factors(design)]
         factors = [(g.name, g.size) for g in groupings] or [("rows", design.nobs)]
-        self._groups, names = [], []  # for each factor's levels, the data set that lacks them
+        names: list[str] = []
+        self._groups = []  # for each factor's levels, the data set that lacks them
         for name, size in factors:
             count = min(size, max(most // len(factors), 20))
             order = np.arange(size) if count == size else np.random.default_rng(0).permutation(size)

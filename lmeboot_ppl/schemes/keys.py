@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import secrets
 from collections.abc import Callable, Hashable
-from functools import cache, cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import jax
@@ -63,7 +63,7 @@ class Draw:
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(replicates)], *tiles)
 
 
-@cache
+@lru_cache(maxsize=64)  # bounded, since a key can hold a program and its data
 def _compiled(function: Callable[..., Any], static: Hashable) -> Callable[..., Any]:
     def draw(data: Any, key_data: jax.Array, numbers: jax.Array) -> Any:
         key = jax.random.wrap_key_data(key_data, impl="threefry2x32")

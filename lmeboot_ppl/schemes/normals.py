@@ -13,7 +13,10 @@ from numpyro.primitives import Messenger
 
 
 def standard_normals(key: jax.Array, count: int) -> jax.Array:
-    """To single precision, as NumPyro draws them by default. JAX's own draw discards half the bits it makes."""
+    """To single precision, as NumPyro draws them by default.
+
+    JAX's own draw discards half the bits it makes.
+    """
     bits = jax.random.bits(key, ((count + 1) // 2,), jnp.uint64)
 
     def half(shift: jax.Array) -> jax.Array:

@@ -82,5 +82,5 @@ class PigeonholeSampler(Sampler):
                 copies, number = copies * outer, number * outer[replicate, grouping.codes[rows]] + copy[j]
             first = np.cumsum(copies, axis=1) - copies
             codes.append(pad(first[replicate, grouping.codes[rows]] + number, present))
-            sizes.append(padded_size(room, copies.sum(axis=1).max()))
+            sizes.append(padded_size(room, int(copies.sum(axis=1).max())))
         return Rows(pad(rows, present), present, tuple(codes), tuple(sizes))

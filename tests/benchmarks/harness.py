@@ -147,7 +147,8 @@ def report(work, ours, peer_name, peer, target):
         return
     verdict = "" if target is None else f"target {target:g}: {'met' if peer / ours >= target else 'MISSED'}"
     print(
-        f"{work:<52} {duration(ours):>9}   {peer_name:<10} {duration(peer):>9} {peer / ours:8.1f} times   {verdict}",
+        f"{work:<52} {duration(ours):>9}   {peer_name:<10} {duration(peer):>9} "
+        f"{peer / ours:8.1f} times   {verdict}",
         flush=True,
     )
 

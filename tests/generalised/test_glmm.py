@@ -18,12 +18,14 @@ from lmeboot_ppl.model.correlations import semidefinite_cholesky
 CBPP = "cbind(incidence, size - incidence) ~ period + (1 | herd)"
 TICKS = "TICKS ~ YEAR + scale(HEIGHT) + (1 | LOCATION{})"
 
-# Data, formula, family, deviance, fixed effects, variances, shape. The first two are lme4's, the others glmmTMB's.
+# Data, formula, family, deviance, fixed effects, variances, shape. The first two are lme4's, the
+# others glmmTMB's.
 REFERENCES = {
     "cbpp": ("cbpp", CBPP, "binomial", 184.052563743,
              [-1.3985321438, -0.99233268269, -1.128672038, -1.5803139023], [0.41249974451], None),
     "poisson": ("grouseticks", TICKS.format("/BROOD"), "poisson", 1975.8763138992,
-                [0.46686608286, 1.1655776815, -0.97792610035, -0.84663305381], [0.32964046337, 0.59236390615], None),
+                [0.46686608286, 1.1655776815, -0.97792610035, -0.84663305381],
+                [0.32964046337, 0.59236390615], None),
     "negative_binomial": ("grouseticks", TICKS.format(""), "negative_binomial", 1811.32517936,
                           [0.62847164, 1.12995048, -1.12564921, -0.85729017], [0.79577001], 2.04481163),
     "gamma": ("sleepstudy", "Reaction ~ Days + (1 | Subject)", "gamma", 1767.1566734,

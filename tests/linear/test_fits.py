@@ -37,7 +37,7 @@ def test_agrees_with_lme4(name):
 
 
 def test_dialyzer_differs_from_lme4_only_where_lme4_stopped_short():
-    """Two coefficients are under 0.06 SE from zero, so a relative 1e-5 needs more digits than lme4 reached."""
+    """Two coefficients are within 0.06 SE of zero, where a relative 1e-5 is beyond lme4's own precision."""
     expected = FITS["dialyzer"]
     fit = lb.fit(expected["formula"], lb.load_dataset("Dialyzer"))
     clear = (fit.fixef / fit.se).abs().to_numpy() > 0.06

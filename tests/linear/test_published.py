@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from lme4_fits import FITS
 from support import any_data, assert_could_be_quantile, draws, shared_data, shared_reference
 
 import lmeboot_ppl as lb
@@ -74,7 +75,7 @@ def test_beetles_repeatability():
 
 
 def test_dialyzer_wild_intervals():
-    formula = "rate ~ (pressure + I(pressure^2) + I(pressure^3) + I(pressure^4)) * QB + (pressure + I(pressure^2) | Subject)"
+    formula = FITS["dialyzer"]["formula"]
     boot = lb.bootstrap(lb.fit(formula, lb.load_dataset("Dialyzer")), lb.Wild("hc2", "webb"), B=4000, seed=1)
     assert boot.failures.empty
     for values, (lower, upper) in zip(

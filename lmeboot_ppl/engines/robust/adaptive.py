@@ -22,7 +22,10 @@ _TILE_CELLS = 2**15
 
 
 class Shrinkage(NamedTuple):
-    """An estimate is z - w(z) Hz/λ and an independent remainder, for its true value z. Both are (k, k, B, m)."""
+    """An estimate is z - w(z) Hz/λ and an independent remainder, for its true value z.
+
+    Both are (k, k, B, m).
+    """
 
     H: np.ndarray
     variance: np.ndarray  # of all that is subtracted from z

@@ -86,8 +86,8 @@ class SEngine(BalancedEngine):
         J, n = self.panels.rows.shape
         if n <= J:
             raise ValueError(
-                f"S needs more clusters than rows in a cluster, and {self.grouping.name} has {n} of {J} rows. "
-                "Use method='cTau' or 'DAStau'."
+                f"S needs more clusters than rows in a cluster, and {self.grouping.name} has {n} of {J} "
+                "rows. Use method='cTau' or 'DAStau'."
             )
 
     def weights(self, parameters: Parameters) -> Weights:

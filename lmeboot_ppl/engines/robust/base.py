@@ -55,7 +55,7 @@ class RobustEngine(Engine):
         weighted = self.grouping.Z * self.root_weights[:, None]
         self.whitener = np.zeros((weighted.shape[1],) * 2)
         for at in self.blocks:
-            lower = np.linalg.qr(weighted[:, at][:, ::-1], mode="r")[::-1, ::-1]
+            lower = np.asarray(np.linalg.qr(weighted[:, at][:, ::-1], mode="r"))[::-1, ::-1]
             lower = lower * np.sign(np.diag(lower))[:, None] / np.sqrt(self.grouping.size)
             self.whitener[at, at] = np.tril(np.linalg.inv(lower))
         self.Z = weighted @ self.whitener

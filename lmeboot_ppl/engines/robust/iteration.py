@@ -1,4 +1,7 @@
-"""Fixed-point iteration on a batch, where each replicate stops on its own. The replicate axis is last but one."""
+"""Fixed-point iteration on a batch, where each replicate stops on its own.
+
+The replicate axis is last but one.
+"""
 
 from __future__ import annotations
 

@@ -74,7 +74,7 @@ class Panels:
         return (np.diff(self._rank[rows], axis=-2) == 0).any(axis=-1)
 
     def of(self, resamples: Resamples) -> Iterator[tuple[np.ndarray, np.ndarray, Pairing]]:
-        """Groups of resamples of one shape: their numbers, their source rows (B or 1, J, n) and their pairing."""
+        """Groups of resamples of one shape: their numbers, source rows (B or 1, J, n) and pairing."""
         if isinstance(resamples, Responses):
             yield np.arange(len(resamples)), self.rows[None], self.pairing(self.rows)
             return

@@ -102,7 +102,10 @@ class Search:
         return self._y[data] - (self._columns(data) @ beta[..., None]).reshape(-1, *self._y.shape[1:])
 
     def _units(self, start: Start) -> np.ndarray:
-        """(B, p, p): a root of β's covariance at the start. Being triangular, it is the same in any scaling of X."""
+        """(B, p, p): a root of β's covariance at the start.
+
+        Being triangular, it is the same in any scaling of X.
+        """
         (_, J, n), p, Z = self._y.shape, self._X.shape[2], self._criterion.Z
         values, vectors = np.linalg.eigh(np.eye(J) + Z @ start.relative @ Z.T)
         root = vectors.swapaxes(1, 2) / np.sqrt(np.clip(values, 1, 1e10))[..., None]

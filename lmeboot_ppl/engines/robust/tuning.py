@@ -95,7 +95,7 @@ class Role:
         return _root(excess, 0, self.size + 1) / self.size
 
     def scale_weights(self, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At squared distances d: the weights of the observed and of the expected side of the scale equation."""
+        """At squared distances d: the weights of the observed and expected sides of the scale equation."""
         if self.size == 1:
             weight = self.scale(np.sqrt(d))
             return weight, self.kappa * weight
@@ -122,8 +122,9 @@ def read_tuning(tuning: Any, sizes: tuple[int, ...]) -> Tuning:
         given[name] = min(float(value), _LARGEST)
     if given.keys() & {"k_b", "k_Lambda"} and min(sizes) == 1 < max(sizes):
         raise ValueError(
-            "k_b and k_Lambda bound a lone effect, but the squared length of correlated ones, so no one value "
-            "suits a model with both. Leave them out of tuning, or correlate all the effects or none."
+            "k_b and k_Lambda bound a lone effect, but the squared length of correlated ones, so no "
+            "one value suits a model with both. "
+            "Leave them out of tuning, or correlate all the effects or none."
         )
     paper = tuning != "default"
     errors = _role(1, given.get("k_e", 1.345), given.get("k_sigma", 2.28 if paper else 1.345), True)

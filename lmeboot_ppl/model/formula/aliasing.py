@@ -45,7 +45,9 @@ def find_aliasing(matrix: np.ndarray) -> Aliasing:
     # Cross-products have lost half the digits; the triangle of a QR keeps them.
     triangle = np.zeros((0, p))
     for start in starts:
-        triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + _CHUNK] / units]), mode="r")
+        triangle = np.asarray(
+            np.linalg.qr(np.vstack([triangle, matrix[start : start + _CHUNK] / units]), mode="r")
+        )
     variation = np.array([_variation(matrix[:, j] / units[j]) for j in range(p)])
     keep, relations = _eliminate(triangle, norms, variation)
     kept, dropped = np.flatnonzero(keep), np.flatnonzero(~keep)

@@ -207,7 +207,7 @@ def _usable_rows(
     if binomial is not None and (binomial.function == "cbind" or len(scope.stored.get(binomial, ())) == 2):
         counts = read_counts(binomial, scope, Columns(frame[list(scope.reads[binomial])][used]))
         if counts is not None:
-            drop(~counts.any(axis=1), "with no trials")
+            drop(counts.sum(axis=1) == 0, "with no trials")
     return used
 
 
