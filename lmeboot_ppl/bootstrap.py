@@ -11,6 +11,7 @@ import xarray as xr
 
 from .cautions import warn
 from .engines.base import Status
+from .execution import Checkpoint, Location, check_executor, open_checkpoint, resumed_seed
 from .fit import Fit
 from .model.resamples import Responses
 from .results.bootstrap import Bootstrap
@@ -29,6 +30,8 @@ def bootstrap(
     statistic: Statistic | None = None,
     refit_method: str | None = None,
     progress: bool | None = None,
+    executor: Any = None,
+    checkpoint: Location | None = None,
 ) -> Bootstrap:
     """Draw B resamples from a fit and refit each.
 
@@ -38,6 +41,8 @@ def bootstrap(
     :param statistic: a function from a `Fit` to a number, an array, a dict, a Series or a DataFrame.
     :param refit_method: the method of the refits, where it is not the fit's own.
     :param progress: whether to show a bar. By default, long runs do.
+    :param executor: a `concurrent.futures` executor or a Dask `Client`, to run the chunks on.
+    :param checkpoint: a folder for finished chunks, from which the same call resumes.
 
     >>> import lmeboot_ppl as lb
     >>> fit = lb.fit("Reaction ~ Days + (Days | Subject)", lb.load_dataset("sleepstudy"))
@@ -45,15 +50,18 @@ def bootstrap(
     >>> boot.confint("bca", var_names="beta").term.tolist()
     ['beta[Intercept]', 'beta[Days]']
     """
+    check_executor(executor)
+    seed = resumed_seed(checkpoint, seed)
     run = Run(fit, scheme, B, seed, statistic=statistic, refit_method=refit_method, progress=progress)
     for note in run.sampler.notes:
         warn(note)
-    return Bootstrap._from_record(_record(run), run)
+    opened = open_checkpoint(checkpoint, lambda: {"call": "bootstrap", **run.identity()})
+    return Bootstrap._from_record(_record(run, executor, opened), run)
 
 
-def _record(run: Run) -> Record:
-    model, estimates = run.model, run.estimates
-    outcomes = run.outcomes(estimates, run.resamples)
+def _record(run: Run, executor: Any, checkpoint: Checkpoint | None) -> Record:
+    model, estimates = run.model, run.estimates(executor, checkpoint)
+    outcomes = run.outcomes(estimates, run.resamples, executor, checkpoint)
     status = np.array([status.name.lower() for status in Status], dtype=object)[estimates.status]
     messages = {int(k): Status(estimates.status[k]).reason for k in np.flatnonzero(estimates.status)}
     for k, outcome in enumerate(outcomes or ()):

@@ -11,7 +11,8 @@ import numpy as np
 
 from .engines.base import Engine, Estimates, Status
 from .engines.choice import choose_engine, method_name
-from .execution import run_chunks, split
+from .execution import Checkpoint, run_chunks, split
+from .execution.identity import digest
 from .fit import Fit
 from .model.parameters import Parameters
 from .model.resamples import Resamples
@@ -95,41 +96,77 @@ class Run:
     def refit(self, replicates: range) -> Estimates:
         return self.engine.refit(self.resamples(replicates), self.start).blanked()
 
-    @cached_property
-    def estimates(self) -> Estimates:
-        """Of all B replicates."""
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint of this run must agree on."""
+        job = {
+            "model": self.model.source.title,
+            "data or design": self.model.fingerprint(self.fit.method, self.method),
+            "method": self.fit.method,
+            "refit_method": self.method,
+            "scheme": repr(self.scheme),
+            "seed": self.seed,
+            "B": self.B,
+        }
+        if strata := getattr(self.scheme, "strata", None):  # columns that the design does not hold
+            job["strata"] = digest(*map(self.model.column, [strata] if isinstance(strata, str) else strata))
+        if self.template is not None:
+            job["statistic"] = digest(self.statistic, repr(self.template.forms), self.template.values)
+        return job
+
+    def estimates(self, executor: Any = None, checkpoint: Checkpoint | None = None) -> Estimates:
+        """Of all B replicates. The executor is not kept, since a result outlives it."""
         _ = self.start
-        estimates = Estimates.join(run_chunks(self.refit, self.chunks, "Refits", self.progress))
+        parts = run_chunks(
+            self.refit, self.chunks, "Refits", self.progress, executor=executor, checkpoint=checkpoint
+        )
+        return self.adjusted(Estimates.join(parts))
+
+    def adjusted(self, estimates: Estimates) -> Estimates:
+        """After the scheme's last step over all B replicates."""
         return replace(
             estimates, parameters=self.scheme.adjust(estimates.parameters, self.fit._estimates.parameters)
         )
 
-    def outcomes(self, estimates: Estimates, resamples: Callable[[range], Resamples]) -> Outcomes | None:
-        if self.statistic is None:
+    def outcomes(
+        self,
+        estimates: Estimates,
+        resamples: Callable[[range], Resamples],
+        executor: Any = None,
+        checkpoint: Checkpoint | None = None,
+    ) -> Outcomes | None:
+        if self.template is None:
             return None
 
-        def task(chunk: range) -> Outcomes:
+        def task(chunk: range) -> tuple[np.ndarray, list[str | None]]:
             return self._evaluate(estimates[chunk.start : chunk.stop], cache(partial(resamples, chunk)))
 
         chunks = split(len(estimates), min(self.engine.chunk_size, 256))
+        parts = run_chunks(
+            task, chunks, "Statistics", self.progress, False, executor=executor, checkpoint=checkpoint
+        )
         return [
-            x for part in run_chunks(task, chunks, "Statistics", self.progress, threads=False) for x in part
+            Unpacked(self.template.forms, row) if problem == "" else problem
+            for values, problems in parts
+            for row, problem in zip(values, problems, strict=True)
         ]
 
-    def _evaluate(self, estimates: Estimates, resamples: Callable[[], Resamples]) -> Outcomes:
+    def _evaluate(
+        self, estimates: Estimates, resamples: Callable[[], Resamples]
+    ) -> tuple[np.ndarray, list[str | None]]:
+        """Each replicate's values, and its problem: "" for none, a message, or None if the refit failed."""
         assert self.statistic is not None and self.template is not None
-        outcomes: Outcomes = []
+        values = np.full((len(estimates), self.template.values.size), np.nan)
+        problems: list[str | None] = [None] * len(estimates)
         for k, status in enumerate(estimates.status):
             if status not in (Status.OK, Status.LOST_LEVEL):
-                outcomes.append(None)
                 continue
             model = partial(lambda k: self.model.resampled(resamples(), k), k)
             replicate = Fit(self.fit._labels, self.method, estimates[k : k + 1], model)
             try:
-                outcomes.append(conform(unpack(self.statistic(replicate)), self.template))
+                values[k], problems[k] = conform(unpack(self.statistic(replicate)), self.template).values, ""
             except Exception as error:  # the user's code: one bad draw must not end the run
-                outcomes.append(f"{type(error).__name__}: {error}")
-        return outcomes
+                problems[k] = f"{type(error).__name__}: {error}"
+        return values, problems
 
     def labelled(self, parameters: Parameters, outcomes: Outcomes | None) -> Batch:
         sites = self.model.sites
