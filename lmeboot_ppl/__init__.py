@@ -1,6 +1,12 @@
 """Bootstrap inference for mixed models, with NumPyro and ArviZ."""
 
 from .analysis.compare import compare_intervals, plot_intervals
+from .analysis.likelihood_ratio import bootstrap_lrt
+from .analysis.lineup import lineup
+from .analysis.permutation import permutation_test
+from .analysis.prediction import plot_predictions
+from .analysis.pvalues import bootstrap_pvals
+from .analysis.variance_shares import icc, r2
 from .bootstrap import bootstrap, resample
 from .datasets import load_dataset
 from .fit import Fit, fit
@@ -18,11 +24,18 @@ __all__ = [
     "Residual",
     "Wild",
     "bootstrap",
+    "bootstrap_lrt",
+    "bootstrap_pvals",
     "combine",
     "compare_intervals",
     "fit",
+    "icc",
+    "lineup",
     "load",
     "load_dataset",
+    "permutation_test",
     "plot_intervals",
+    "plot_predictions",
+    "r2",
     "resample",
 ]

@@ -9,6 +9,7 @@ from typing import Any, overload
 import numpy as np
 import xarray as xr
 
+from .analysis.prediction import PredictingRun
 from .cautions import warn
 from .engines.base import Status
 from .execution import Checkpoint, Location, check_executor, open_checkpoint, resumed_seed
@@ -52,7 +53,9 @@ def bootstrap(
     """
     check_executor(executor)
     seed = resumed_seed(checkpoint, seed)
-    run = Run(fit, scheme, B, seed, statistic=statistic, refit_method=refit_method, progress=progress)
+    run = PredictingRun(
+        fit, scheme, B, seed, statistic=statistic, refit_method=refit_method, progress=progress
+    )
     for note in run.sampler.notes:
         warn(note)
     opened = open_checkpoint(checkpoint, lambda: {"call": "bootstrap", **run.identity()})

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import operator
 import os
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,9 @@ from .confint import check_level, interval_table, warn_of_missing
 from .contents import Contents, from_record
 from .joining import join
 from .messages import warn
+from .predictions import prediction_table
 from .record import Origin, Record
+from .significance import LikelihoodRatioTest, join_ratio_tests, join_tables
 from .tables import failure_table, summary_table
 
 if TYPE_CHECKING:
@@ -199,6 +201,75 @@ class Bootstrap:
             )
         return origin.sample(replicate)
 
+    def predict(
+        self, newdata: Any = None, *, target: str = "population", scale: str = "response", level: float = 0.95
+    ) -> pd.DataFrame:
+        """Predictions with intervals: the predictors, then `estimate`, `se`, `lower` and `upper`.
+
+        Parameters
+        ----------
+        newdata
+            As for `Fit.predict`. The default is the fit's own rows.
+        target
+            "population" is the mean with every random effect at zero, "group" the mean of the known group
+            that the row names, "new_group" that of a group yet to be seen, and "new_row" one new response.
+        scale
+            "response" or "link".
+
+        Examples
+        --------
+        >>> import lmeboot_ppl as lb
+        >>> fit = lb.fit("Reaction ~ Days + (1 | Subject)", lb.load_dataset("sleepstudy"))
+        >>> boot = lb.bootstrap(fit, B=200, seed=1)
+        >>> boot.predict({"Days": [0, 9]}, target="new_group").estimate.round(1).tolist()
+        [251.4, 345.6]
+        """
+        level = check_level(level)
+        parts = [origin.predictions(newdata, target, scale) for origin in self._live("predict")]
+        return prediction_table(parts, len(self), level, target, scale)
+
+    def marginal_means(
+        self,
+        by: str | Sequence[str],
+        *,
+        at: Mapping[str, Any] | None = None,
+        pairwise: bool = False,
+        scale: str = "response",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Population means by the levels of some predictors, averaged equally over the other factors.
+
+        Parameters
+        ----------
+        by
+            A predictor, or a list of them.
+        at
+            The value or values of any predictor. By default a covariate is at its mean.
+        pairwise
+            Give the differences between the levels of the first of `by`, within those of the others.
+        scale
+            "response" or "link". Averages are taken on the link's scale, and differences on this one.
+
+        Examples
+        --------
+        >>> import lmeboot_ppl as lb
+        >>> fit = lb.fit("score ~ Machine + (1 | Worker)", lb.load_dataset("Machines"))
+        >>> lb.bootstrap(fit, B=200, seed=1).marginal_means("Machine").estimate.round(1).tolist()
+        [52.4, 60.3, 66.3]
+        """
+        level = check_level(level)
+        parts = [origin.marginal_means(by, at, scale, pairwise) for origin in self._live("marginal_means")]
+        return prediction_table(parts, len(self), level, "population", scale)
+
+    def _live(self, method: str) -> list[Origin]:
+        origins = [origin for origin, _ in self._origins if origin is not None]
+        if len(origins) < len(self._origins):
+            raise ValueError(
+                f"{method} needs the model, which a result read from a file does not hold. Run lb.bootstrap "
+                f"again with seed {self._contents.settings['seed']} for the same draws, or use `derive`."
+            )
+        return origins
+
     def plot(
         self,
         var_names: str | Iterable[str] | None = None,
@@ -274,8 +345,13 @@ def load(path: str | os.PathLike[str]) -> Bootstrap:
     return Bootstrap(contents, [(None, int(size)) for size in np.diff([*starts, len(contents)])])
 
 
-def combine(results: Iterable[Bootstrap]) -> Bootstrap:
+Result = TypeVar("Result", Bootstrap, LikelihoodRatioTest, pd.DataFrame)
+
+
+def combine(results: Iterable[Result]) -> Result:
     """Join runs of one fit and scheme that were made with different seeds.
+
+    They are all from `bootstrap`, all from `bootstrap_pvals` or all from `bootstrap_lrt`.
 
     Examples
     --------
@@ -284,9 +360,23 @@ def combine(results: Iterable[Bootstrap]) -> Bootstrap:
     >>> len(lb.combine([lb.bootstrap(fit, B=200, seed=seed) for seed in (1, 2)]))
     400
     """
-    runs = list(results) if isinstance(results, Iterable) else None
-    if runs is None or not all(isinstance(run, Bootstrap) for run in runs):
-        raise TypeError("combine takes a list of Bootstrap results, as in combine([a, b]).")
-    if not runs:
+    runs: list[Any] | None = list(results) if isinstance(results, Iterable) else None
+    if runs == []:
         raise ValueError("combine needs at least one result.")
+    for kind, joined in _JOINERS.items():
+        if runs and all(isinstance(run, kind) for run in runs):
+            return joined(runs)
+    raise TypeError(
+        "combine takes a list of Bootstrap results, as in combine([a, b]), or of the results of one test."
+    )
+
+
+def _join_runs(runs: list[Bootstrap]) -> Bootstrap:
     return Bootstrap(join([run._contents for run in runs]), [pair for run in runs for pair in run._origins])
+
+
+_JOINERS: dict[type, Callable[[list[Any]], Any]] = {
+    Bootstrap: _join_runs,
+    LikelihoodRatioTest: join_ratio_tests,
+    pd.DataFrame: join_tables,
+}

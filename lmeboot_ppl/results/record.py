@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -26,6 +26,16 @@ class Jackknife:
     factor: np.ndarray  # (J,) the grouping factor, by name, from which each refit left something out
 
 
+@dataclass(frozen=True, eq=False)
+class Predicted:
+    """Predictions, with draws whose quantiles are their intervals."""
+
+    labels: pd.DataFrame  # m rows that say what each prediction is of
+    estimate: np.ndarray  # (m,)
+    draws: Callable[[slice], np.ndarray]  # (B, those rows), on demand, since all may not fit in memory
+    discrete: bool = False  # whether a limit must be one of the draws
+
+
 class Origin(Protocol):
     """The live run behind a result. A result read from a file has none."""
 
@@ -33,6 +43,12 @@ class Origin(Protocol):
         """The data of one replicate."""
 
     def jackknife(self) -> Jackknife: ...
+
+    def predictions(self, newdata: Any, target: str, scale: str) -> Predicted: ...
+
+    def marginal_means(
+        self, by: str | Sequence[str], at: Mapping[str, Any] | None, scale: str, pairwise: bool
+    ) -> Predicted: ...
 
 
 @dataclass(frozen=True, eq=False)
