@@ -174,6 +174,7 @@ def test_a_second_bootstrap_compiles_nothing(scheme):
 
 
 def test_compilations_are_noticed():
+    lb.resample(lb.fit("y ~ x + (1 | b)", random_frame(5, rows=54)), "wild", B=2)
     with compilations() as compiled:
         lb.resample(lb.fit("y ~ x + (1 | b)", random_frame(5, rows=53)), "wild", B=2)
     assert len(compiled) == 1
