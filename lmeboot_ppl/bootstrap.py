@@ -17,6 +17,7 @@ from .fit import Fit
 from .model.resamples import Responses
 from .results.bootstrap import Bootstrap
 from .results.record import Record
+from .results.robustness import BCA_WARNING
 from .run import MAX_STORED_NUMBERS, Run, Statistic
 from .schemes import Scheme
 from .schemes.base import single_cluster
@@ -56,7 +57,7 @@ def bootstrap(
     run = PredictingRun(
         fit, scheme, B, seed, statistic=statistic, refit_method=refit_method, progress=progress
     )
-    for note in run.sampler.notes:
+    for note in run.notes:
         warn(note)
     opened = open_checkpoint(checkpoint, lambda: {"call": "bootstrap", **run.identity()})
     return Bootstrap._from_record(_record(run, executor, opened), run)
@@ -96,7 +97,8 @@ def _record(run: Run, executor: Any, checkpoint: Checkpoint | None) -> Record:
         interval_refusals={"bca": f"For its jackknife {obstacle}."}
         if (obstacle := single_cluster(model))
         else {},
-        notes=run.sampler.notes,
+        interval_warnings={"bca": BCA_WARNING} if run.fit._engine.robust else {},
+        notes=(*model.notes, *run.notes),
     )
 
 

@@ -17,6 +17,7 @@ from .fit import Fit
 from .model.parameters import Parameters
 from .model.resamples import Resamples
 from .results.record import Batch, Jackknife
+from .results.robustness import WILD_NOTE
 from .results.statistics import Unpacked, conform, unpack
 from .schemes import Scheme, choose_scheme
 from .schemes.jackknife import LeaveOut
@@ -80,6 +81,9 @@ class Run:
                 "Lower B."
             )
         self.sampler = self.scheme.sampler(fit._fitted, self.B)
+        self.notes = self.sampler.notes + (WILD_NOTE,) * (
+            self.engine.robust and self.scheme.reweights_clusters
+        )
 
     @cached_property
     def start(self) -> Parameters:
@@ -115,7 +119,9 @@ class Run:
 
     def estimates(self, executor: Any = None, checkpoint: Checkpoint | None = None) -> Estimates:
         """Of all B replicates. The executor is not kept, since a result outlives it."""
-        _ = self.start
+        start = self.start
+        if executor is None and not self.scheme.resamples_rows:
+            self.engine.prepare(start)
         parts = run_chunks(
             self.refit, self.chunks, "Refits", self.progress, executor=executor, checkpoint=checkpoint
         )

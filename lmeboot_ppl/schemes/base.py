@@ -33,6 +33,8 @@ class Scheme(ABC):
     # Whether resamples are made of observed rows. They then hold the data's outliers, and no null can be
     # imposed.
     resamples_rows: ClassVar[bool] = False
+    # Whether it rescales whole clusters' residuals, which a robust refit takes for outliers.
+    reweights_clusters: ClassVar[bool] = False
 
     @abstractmethod
     def obstacle(self, model: Model) -> str | None:

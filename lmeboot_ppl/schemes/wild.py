@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +47,8 @@ class Wild(Scheme):
 
     hccme: str = "hc2"
     aux_dist: str = "mammen"
+
+    reweights_clusters: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         distribution = choice("aux_dist", self.aux_dist, [*_MULTIPLIERS, *_ALIASES])
