@@ -1,6 +1,7 @@
 """Bootstrap inference for mixed models, with NumPyro and ArviZ."""
 
 from .analysis.compare import compare_intervals, plot_intervals
+from .analysis.coverage import Coverage, Departure, coverage
 from .analysis.likelihood_ratio import bootstrap_lrt
 from .analysis.lineup import lineup
 from .analysis.permutation import permutation_test
@@ -19,6 +20,8 @@ __all__ = [
     "REB",
     "Bootstrap",
     "Case",
+    "Coverage",
+    "Departure",
     "Fit",
     "Parametric",
     "Residual",
@@ -28,6 +31,7 @@ __all__ = [
     "bootstrap_pvals",
     "combine",
     "compare_intervals",
+    "coverage",
     "fit",
     "icc",
     "lineup",

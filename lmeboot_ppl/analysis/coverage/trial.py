@@ -1,0 +1,172 @@
+"""One data set of a study: draw it, fit it, and form every interval."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ...engines.base import Estimates, Status
+from ...engines.choice import choose_engine
+from ...execution import run_chunks
+from ...fit import Fit
+from ...model.description import Model
+from ...results import intervals
+from ...results.fit_tables import Labels
+from ...run import Run, Statistic
+from ...schemes import Scheme
+from .populations import Population, Unusable
+from .terms import Terms
+
+if TYPE_CHECKING:
+    from .credible import Posteriors
+
+WALD, POSTERIOR, NUTS = "wald", "posterior", "NUTS"
+QUANTITIES = ("estimate", "lower", "upper", "failed_refits")
+
+# NumPyro's handlers and Python's warning filters are global, so an executor's threads take turns with them.
+_TURN = threading.RLock()
+
+
+class Cell(NamedTuple):
+    """One kind of interval."""
+
+    method: str
+    scheme: str
+    type: str
+
+
+@dataclass(eq=False)
+class Study:
+    population: Population
+    terms: list[str]
+    methods: list[str]
+    schemes: dict[str, Scheme]
+    types: list[str]
+    level: float
+    B: int
+    seed: int
+    refit_method: str | None
+    statistic: Statistic | None
+    posteriors: Posteriors | None
+    concurrent: bool  # whether data sets may be worked on side by side; if not, their refits are
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        kinds = [(WALD, WALD), *((scheme, kind) for scheme in self.schemes for kind in self.types)]
+        cells = [Cell(method, *kind) for method in self.methods for kind in kinds]
+        return cells + [Cell(NUTS, POSTERIOR, "perc")] * (self.posteriors is not None)
+
+    def seeds(self, number: int) -> list[int]:
+        """Of a data set, of its bootstraps and of its posterior. They depend on nothing else in the study."""
+        return (np.random.SeedSequence([self.seed, number]).generate_state(3, np.uint64) >> 1).tolist()
+
+    def __call__(self, numbers: range) -> tuple[np.ndarray, list[list[Any]]]:
+        """An array (data sets, cells, QUANTITIES, terms), and the rows of the table of failures."""
+        trials = [_Trial(self, number) for number in numbers]
+        for trial in trials:
+            if self.concurrent:
+                trial.run()
+                continue
+            with _TURN, warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", UserWarning)
+                trial.run()
+            texts = {str(warning.message) for warning in caught if warning.category is UserWarning}
+            trial.problems += [[trial.number, "", "", text] for text in sorted(texts)]
+        return np.stack([trial.values for trial in trials]), [row for t in trials for row in t.problems]
+
+
+class _Trial:
+    def __init__(self, study: Study, number: int) -> None:
+        self.study, self.number = study, number
+        self.values = np.full((len(study.cells), len(QUANTITIES), len(study.terms)), np.nan)
+        self.problems: list[list[Any]] = []
+
+    def run(self) -> None:
+        study = self.study
+        data_seed, bootstrap_seed, posterior_seed = study.seeds(self.number)
+        try:
+            model = study.population(data_seed)
+        except Unusable as error:
+            self.problems.append([self.number, "", "", f"The data set cannot be fitted. {error}"])
+            return
+        for method in study.methods:
+            with self._counting(method, ""):
+                self._estimate(model, method, bootstrap_seed)
+        if study.posteriors is not None:
+            with self._counting(NUTS, POSTERIOR):
+                draws, doubts = study.posteriors(model, posterior_seed)
+                self.problems += [[self.number, NUTS, POSTERIOR, doubt] for doubt in doubts]
+                terms = Terms(model)
+                flat = terms.flat(draws, len(next(iter(draws.values()))))
+                median = intervals.quantiles(flat, np.array([[0.5]]))[0]
+                self._keep(study.cells[-1], terms, median, intervals.percentile(flat, study.level))
+
+    @contextmanager
+    def _counting(self, method: str, scheme: str) -> Iterator[None]:
+        """One awkward data set must not end a study. Its intervals stay NaN, which counts as failed."""
+        try:
+            yield
+        except MemoryError:
+            raise
+        except Exception as error:
+            self.problems.append([self.number, method, scheme, f"{type(error).__name__}: {error}"])
+
+    def _estimate(self, model: Model, method: str, seed: int) -> None:
+        study, engine = self.study, choose_engine(model, method)
+        estimates = engine.fit()
+        if (status := Status(estimates.status[0])) != Status.OK:
+            self.problems.append([self.number, method, "", f"The fit failed. {status.reason}"])
+            return
+        fit = Fit(Labels(model), method, estimates, lambda: model)
+        fit._engine = engine
+        terms = Terms.of(fit, study.statistic)
+        estimate, se = terms.estimates(fit._estimates.parameters)
+        reach = NormalDist().inv_cdf((1 + study.level) / 2) * se
+        self._keep(Cell(method, WALD, WALD), terms, estimate, np.array([estimate - reach, estimate + reach]))
+        accelerations: dict[str, np.ndarray] = {}  # by the method of the refits
+        for name, scheme in study.schemes.items():
+            with self._counting(method, name):
+                options: dict[str, Any] = {"statistic": study.statistic, "refit_method": study.refit_method}
+                run = Run(fit, scheme, study.B, seed, progress=False, **options)
+                replicates, errors = self._replicates(run, terms)
+                if "bca" in study.types and run.method not in accelerations:
+                    refits = run.jackknife()
+                    left_out = terms.values(refits.values, len(refits.factor))
+                    accelerations[run.method] = intervals.acceleration(left_out, refits.factor)
+                failed = np.isnan(replicates).mean(axis=0)
+                for kind in study.types:
+                    if kind == "bca":
+                        limits = intervals.bca(estimate, replicates, accelerations[run.method], study.level)
+                    elif kind == "studentized":
+                        limits = intervals.studentized(estimate, replicates, se, errors, study.level)
+                    elif kind == "perc":
+                        limits = intervals.percentile(replicates, study.level)
+                    else:
+                        limits = _FROM_REPLICATES[kind](estimate, replicates, study.level)
+                    self._keep(Cell(method, name, kind), terms, estimate, limits, failed)
+
+    def _replicates(self, run: Run, terms: Terms) -> tuple[np.ndarray, np.ndarray]:
+        """Their values and standard errors."""
+        _ = run.start
+        parts = run_chunks(run.refit, run.chunks, "Refits", False, threads=not self.study.concurrent)
+        estimates = run.adjusted(Estimates.join(parts))
+        batch = run.labelled(estimates.parameters, run.outcomes(estimates, run.resamples))
+        return terms.values(batch, run.B), terms.flat(batch.standard_errors, run.B)
+
+    def _keep(
+        self, cell: Cell, terms: Terms, estimate: Any, limits: np.ndarray, failed: Any = np.nan
+    ) -> None:
+        places = terms.places(self.study.terms)
+        rows = np.stack(np.broadcast_arrays(estimate, *limits, failed))
+        self.values[self.study.cells.index(cell)] = np.where(places >= 0, rows[:, places], np.nan)
+
+
+_FROM_REPLICATES = {"basic": intervals.basic, "norm": intervals.normal, "wald": intervals.wald}
