@@ -218,12 +218,12 @@ class LinearEngine(Engine):
     def _of_responses(self, y: np.ndarray) -> list[np.ndarray]:
         """Each level's Z'y, then Q'y and y'y. A few responses at a time stay in the processor's cache."""
         scaled, parts = self._scaled, []
-        step = power_of_two(2**15, self.design.nobs, 256)
+        step = power_of_two(2**16, self.design.nobs, 256)
         for first in range(0, len(y), step):
-            centred = np.subtract(y[first : first + step].T, scaled.mean[:, None], order="C")
-            centred *= scaled.root_weights[:, None]
-            squares = np.einsum("nb,nb->b", centred, centred)
-            parts.append([*scaled.reducer.of_responses(centred), scaled.Q.T @ centred, squares])
+            centred = y[first : first + step] - scaled.mean
+            centred *= scaled.root_weights
+            by_level = scaled.reducer.of_responses(np.ascontiguousarray(centred.T))
+            parts.append([*by_level, scaled.Q.T @ centred.T, np.vecdot(centred, centred)])
         return [np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)]
 
     @cached_property
