@@ -37,7 +37,7 @@ def coverage_figure(
                 where = axes.get_yaxis_transform()
                 axes.text(0.01, place - 0.15, f"{row.failed} failed", transform=where, fontsize="x-small")
         axes.set_ylim(len(kinds) - 0.4, -0.6)
-        shown = [wrapped(label, 44) if k % n_columns == 0 else "" for label in labels]
+        shown = [wrapped(label, 60) if k % n_columns == 0 else "" for label in labels]
         axes.set_yticks(range(len(kinds)), shown, **LITERAL)
         axes.set_title(wrapped(str(term), 34), fontsize="medium", **LITERAL)
         axes.grid(axis="y", color="0.93")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +18,7 @@ from ...model.program import RESPONSE_SITE
 from ...model.reading.source import ProgramSource
 from ...posterior import _near, _unmixed
 from ...run import checked_count
+from .together import same_design
 
 _LENGTHS = {"num_warmup": 500, "num_samples": 1000, "num_chains": 1}
 
@@ -73,8 +73,7 @@ class Posteriors:
         """The draws of the global sites, and any doubts about them."""
         own = self._model
         alike = model.source is own.source or (
-            not isinstance(own.source, ProgramSource)
-            and replace(model.design, y=own.design.y).fingerprint == own.design.fingerprint
+            not isinstance(own.source, ProgramSource) and same_design(model.design, own.design)
         )
         chain = self._chain if alike else self._compile(model)
         keys = np.random.default_rng(seed).integers(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import jax
@@ -16,12 +17,11 @@ from ...model.description import Model
 from ...model.formula import from_formula
 from ...model.formula.source import FormulaSource
 from ...model.observations import checked_response
-from ...model.resamples import Responses
 from ...schemes import Parametric
 from .departures import DepartingResponses, Departure
 
 
-class Unusable(ValueError):
+class UnusableData(ValueError):
     """A data set that the model cannot be fitted to. Any other error in generating one ends the study."""
 
 
@@ -55,7 +55,11 @@ def _with_response(model: Model, y: Any) -> Model:
     try:
         return replace(model, design=replace(model.design, y=checked_response(model, y)))
     except ValueError as error:
-        raise Unusable(str(error)) from error
+        raise UnusableData(str(error)) from error
+
+
+def _drawn_response(sampler: Any, seed: int) -> np.ndarray:
+    return sampler(seed, range(1)).y[0]
 
 
 class Simulated:
@@ -68,18 +72,16 @@ class Simulated:
                 "model of the same data, or your own function."
             )
         self._model, self._origin = model, origin
-        self._departing = None if departure is None else DepartingResponses(departure, origin._fitted)
-        self._sampler = Parametric().sampler(origin._fitted, 1) if departure is None else None
+        self._responses: Callable[[int], np.ndarray]
+        if departure is None and origin._model.general is not None:
+            self._responses = partial(_drawn_response, Parametric().sampler(origin._fitted, 1))
+        else:
+            self._responses = DepartingResponses(departure or Departure(), origin._fitted)
         source = "the fit" if origin._model is model else f"a fit of {origin._model.source.title}"
         self.description = f"simulated from {source}" + (f", with {departure}" if departure else "")
 
     def __call__(self, seed: int) -> Model:
-        if self._departing is not None:
-            return _with_response(self._model, self._departing(seed))
-        assert self._sampler is not None
-        drawn = self._sampler(seed, range(1))
-        assert isinstance(drawn, Responses)
-        return _with_response(self._model, drawn.y[0])
+        return _with_response(self._model, self._responses(seed))
 
     def identity(self) -> str:
         origin = self._origin
@@ -102,7 +104,7 @@ class Generated:
         try:
             model = self._formula(source, data) if isinstance(source, FormulaSource) else self._program(data)
         except ValueError as error:
-            raise Unusable(str(error)) from error
+            raise UnusableData(str(error)) from error
         except TypeError as error:
             raise TypeError(f"generate must return a data set as `fit` takes it. {error}") from error
         return replace(model, tuning=self._model.tuning)
@@ -167,6 +169,6 @@ def _same(new: Any, old: Any, skipped: tuple[Any, ...]) -> bool:
 def _sample_of(population: Population) -> Any:
     try:
         design = population(0).design
-    except Unusable as error:
+    except UnusableData as error:
         return str(error)
     return design.y, design.X

@@ -18,7 +18,7 @@ from ...results.confint import TYPES, check_level, check_type
 from ...run import MAX_STORED_NUMBERS, Run, Statistic, checked_count
 from ...schemes import Scheme, choose_scheme
 from ...schemes.base import single_cluster
-from .populations import Generated, Unusable, choose_population
+from .populations import Generated, UnusableData, choose_population
 from .result import Coverage
 from .terms import Terms, true_values
 from .trial import POSTERIOR, QUANTITIES, WALD, Study
@@ -113,7 +113,7 @@ def coverage(
 
     opened = open_checkpoint(checkpoint, lambda: _identity(study, runs[: len(given)], fit, n_sim))
     refits = B * len(study.methods) * max(len(given), 1)
-    size = 1 if study.posteriors else int(np.clip(runs[0].engine.chunk_size // refits, 1, 16))
+    size = 1 if study.posteriors else int(np.clip(8 * runs[0].engine.chunk_size // refits, 1, 16))
     chunks = [range(first, min(first + size, n_sim)) for first in range(0, n_sim, size)]
     parts = run_chunks(
         study, chunks, "Data sets", progress, study.concurrent, executor=executor, checkpoint=opened
@@ -191,7 +191,7 @@ def _check_data_sets(study: Study) -> None:
         try:
             study.population(study.seeds(number)[0])
             return
-        except Unusable as error:
+        except UnusableData as error:
             reason = error
     raise ValueError(f"None of the first five data sets can be fitted. {reason}") from reason
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
@@ -22,8 +22,9 @@ from ...results import intervals
 from ...results.fit_tables import Labels
 from ...run import Run, Statistic
 from ...schemes import Scheme
-from .populations import Population, Unusable
+from .populations import Population, UnusableData
 from .terms import Terms
+from .together import fit_together
 
 if TYPE_CHECKING:
     from .credible import Posteriors
@@ -71,15 +72,17 @@ class Study:
     def __call__(self, numbers: range) -> tuple[np.ndarray, list[list[Any]]]:
         """An array (data sets, cells, QUANTITIES, terms), and the rows of the table of failures."""
         trials = [_Trial(self, number) for number in numbers]
-        for trial in trials:
-            if self.concurrent:
-                trial.run()
-                continue
-            with _TURN, warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", UserWarning)
-                trial.run()
-            texts = {str(warning.message) for warning in caught if warning.category is UserWarning}
-            trial.problems += [[trial.number, "", "", text] for text in sorted(texts)]
+        with nullcontext() if self.concurrent else _TURN:
+            models = {trial: model for trial in trials if (model := trial.draw()) is not None}
+            for method in self.methods:
+                known = fit_together(list(models.values()), method)
+                for (trial, model), estimates in zip(models.items(), known, strict=True):
+                    with trial.counting(method, ""):
+                        trial.estimate(model, method, estimates)
+            if self.posteriors is not None:
+                for trial, model in models.items():
+                    with trial.counting(NUTS, POSTERIOR):
+                        trial.sample(model, self.posteriors)
         return np.stack([trial.values for trial in trials]), [row for t in trials for row in t.problems]
 
 
@@ -88,42 +91,47 @@ class _Trial:
         self.study, self.number = study, number
         self.values = np.full((len(study.cells), len(QUANTITIES), len(study.terms)), np.nan)
         self.problems: list[list[Any]] = []
+        self._data_seed, self._bootstrap_seed, self._posterior_seed = study.seeds(number)
 
-    def run(self) -> None:
-        study = self.study
-        data_seed, bootstrap_seed, posterior_seed = study.seeds(self.number)
-        try:
-            model = study.population(data_seed)
-        except Unusable as error:
-            self.problems.append([self.number, "", "", f"The data set cannot be fitted. {error}"])
-            return
-        for method in study.methods:
-            with self._counting(method, ""):
-                self._estimate(model, method, bootstrap_seed)
-        if study.posteriors is not None:
-            with self._counting(NUTS, POSTERIOR):
-                draws, doubts = study.posteriors(model, posterior_seed)
-                self.problems += [[self.number, NUTS, POSTERIOR, doubt] for doubt in doubts]
-                terms = Terms(model)
-                flat = terms.flat(draws, len(next(iter(draws.values()))))
-                median = intervals.quantiles(flat, np.array([[0.5]]))[0]
-                self._keep(study.cells[-1], terms, median, intervals.percentile(flat, study.level))
+    def _note(self, method: str, scheme: str, problem: str) -> None:
+        if (row := [self.number, method, scheme, problem]) not in self.problems:
+            self.problems.append(row)
 
     @contextmanager
-    def _counting(self, method: str, scheme: str) -> Iterator[None]:
+    def counting(self, method: str, scheme: str, errors: type[Exception] = Exception) -> Iterator[None]:
         """One awkward data set must not end a study. Its intervals stay NaN, which counts as failed."""
-        try:
-            yield
-        except MemoryError:
-            raise
-        except Exception as error:
-            self.problems.append([self.number, method, scheme, f"{type(error).__name__}: {error}"])
+        with nullcontext([]) if self.study.concurrent else warnings.catch_warnings(record=True) as caught:
+            if not self.study.concurrent:
+                warnings.simplefilter("always", UserWarning)
+            try:
+                yield
+            except MemoryError:
+                raise
+            except errors as error:
+                self._note(method, scheme, f"{type(error).__name__}: {error}")
+        for warning in caught:
+            if warning.category is UserWarning:
+                self._note(method, scheme, str(warning.message))
 
-    def _estimate(self, model: Model, method: str, seed: int) -> None:
+    def draw(self) -> Model | None:
+        with self.counting("", "", UnusableData):
+            return self.study.population(self._data_seed)
+        return None
+
+    def sample(self, model: Model, posteriors: Posteriors) -> None:
+        draws, doubts = posteriors(model, self._posterior_seed)
+        for doubt in doubts:
+            self._note(NUTS, POSTERIOR, doubt)
+        terms = Terms(model)
+        flat = terms.flat(draws, len(next(iter(draws.values()))))
+        median = intervals.quantiles(flat, np.array([[0.5]]))[0]
+        self._keep(self.study.cells[-1], terms, median, intervals.percentile(flat, self.study.level))
+
+    def estimate(self, model: Model, method: str, known: Estimates | None) -> None:
         study, engine = self.study, choose_engine(model, method)
-        estimates = engine.fit()
+        estimates = engine.fit() if known is None else known
         if (status := Status(estimates.status[0])) != Status.OK:
-            self.problems.append([self.number, method, "", f"The fit failed. {status.reason}"])
+            self._note(method, "", f"The fit failed. {status.reason}")
             return
         fit = Fit(Labels(model), method, estimates, lambda: model)
         fit._engine = engine
@@ -133,9 +141,9 @@ class _Trial:
         self._keep(Cell(method, WALD, WALD), terms, estimate, np.array([estimate - reach, estimate + reach]))
         accelerations: dict[str, np.ndarray] = {}  # by the method of the refits
         for name, scheme in study.schemes.items():
-            with self._counting(method, name):
+            with self.counting(method, name):
                 options: dict[str, Any] = {"statistic": study.statistic, "refit_method": study.refit_method}
-                run = Run(fit, scheme, study.B, seed, progress=False, **options)
+                run = Run(fit, scheme, study.B, self._bootstrap_seed, progress=False, **options)
                 replicates, errors = self._replicates(run, terms)
                 if "bca" in study.types and run.method not in accelerations:
                     refits = run.jackknife()
