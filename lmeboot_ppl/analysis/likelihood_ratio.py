@@ -70,7 +70,7 @@ def bootstrap_lrt(
     notes = ["We cannot verify that general programs are nested: that is for you to ensure."] * general
     method = "REML" if same_fixed and full.method == reduced.method == "REML" else "ML"
     if {full.method, reduced.method} != {method}:
-        cause = "their methods need it" if same_fixed else "their fixed effects differ"
+        cause = "they are not both REML fits" if same_fixed else "their fixed effects differ"
         notes.append(f"The models are compared after refitting by ML, since {cause}.")
         warn(notes[-1])
     if method == "REML" and not general:  # the criterion depends on how the same fixed effects are coded
@@ -131,7 +131,7 @@ class _Ratios:
         resamples = self.sampler(self.seed, replicates)
         reduced = self.reduced.deviances(resamples)
         gaps = reduced - self.full.deviances(resamples)
-        # The reduced optimum is a point of the full model, so a full fit that ends above it found a lesser one.
+        # The reduced optimum is a point of the full model, so a full fit above it is at a lesser optimum.
         for k in np.flatnonzero(gaps < -1e-4):
             gaps[k] = np.fmax(gaps[k], reduced[k] - self.full.searched(resamples, int(k)))
         return np.where(gaps < _ZERO, 0.0, gaps)
@@ -182,7 +182,7 @@ def _null_scheme(given: Scheme | str | None, reduced: Model, same_random: bool) 
     default = "wild" if nulls.clustered(reduced) else "parametric"
     if nulls.clustered(reduced) and not reduced.design.family.linear:
         raise ValueError(
-            "No scheme can impose a null on a cluster= model outside the Gaussian family. Use bootstrap_pvals."
+            "No scheme can impose a null on a cluster= model that is not linear. Use bootstrap_pvals."
         )
     scheme = choose_scheme(default if given is None else given, reduced)
     if scheme.resamples_rows:

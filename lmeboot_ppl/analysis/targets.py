@@ -1,6 +1,6 @@
 """Draws for the targets that hold random quantities: a known group, a new group and a new row.
 
-Each is the prediction plus a bootstrap prediction error: the target in a resample, less its refit's prediction.
+Each is the prediction plus a prediction error: the target in a resample, less its refit's prediction.
 """
 
 from __future__ import annotations
@@ -72,8 +72,8 @@ class RandomTarget:
                 codes = np.full(len(Z), -1)
             if self._target == "group" and (codes < 0).any():
                 raise ValueError(
-                    f"{(codes < 0).sum()} rows of newdata name no level of {grouping.name!r} that the fit has "
-                    "seen. Name one, or use target='new_group'."
+                    f"{(codes < 0).sum()} rows of newdata name no level of {grouping.name!r} that the fit "
+                    "has seen. Name one, or use target='new_group'."
                 )
             loadings.append(Z)
             levels.append(codes)
@@ -81,7 +81,7 @@ class RandomTarget:
 
     def _errors(self, chunk: range) -> list[np.ndarray]:
         run, design = self._run, self._run.model.design
-        # One more resample from the scheme supplies what is new: its first level's effects and first row's error.
+        # One more resample supplies what is new: its first level's effects, and its first row's error.
         fresh = _responses(run, stream(run.seed, _FRESH), chunk)
         assert fresh.effects is not None
         mean = run.fit._fitted.fixed[0] + sum(

@@ -1,0 +1,40 @@
+"""Bootstrap p-values and a likelihood-ratio test, against the same refits by lme4."""
+
+from harness import heading, r_seconds, report, seconds, shared_data
+
+import lmeboot_ppl as lb
+
+B, PEER_B = 1000, 100  # lme4's time is in proportion to B, so it is measured on fewer and scaled
+JSP = "mathAge11 ~ mathAge8 + gender + class + (1 | school)"
+FULL, REDUCED = "score ~ Machine + (1 | Worker/Machine)", "score ~ Machine + (1 | Worker)"
+
+EACH_COLUMN = f"""
+for (j in 1:4) {{
+    null <- lmer(d$mathAge11 ~ 0 + X[, -j] + (1 | d$school))
+    for (y in simulate(null, {PEER_B})) {{ r <- refit(m, y); fixef(r)[j] / sqrt(vcov(r)[j, j]) }}
+}}"""
+BOTH_MODELS = f"for (y in simulate(small, {PEER_B})) logLik(refit(large, y)) - logLik(refit(small, y))"
+
+
+def scaled(elapsed):
+    return None if elapsed is None else elapsed * B / PEER_B
+
+
+def main():
+    heading(f"Tests at B = {B}, from the second call on")
+    if (jsp := shared_data("jsp728")) is not None:
+        fit = lb.fit(JSP, jsp)
+        peer = scaled(r_seconds(f"m <- lmer({JSP}, d); X <- getME(m, 'X')", EACH_COLUMN, jsp))
+        for scheme in ("parametric", "wild"):
+            ours = seconds(lambda s=scheme: lb.bootstrap_pvals(fit, s, B=B, progress=False), repeats=5)
+            report(f"jsp728, all four p-values, {scheme}", ours, "lme4", peer, 100)
+
+    data = lb.load_dataset("Machines")
+    fits = [lb.fit(formula, data, method="ML") for formula in (FULL, REDUCED)]
+    setup = f"large <- lmer({FULL}, d, REML = FALSE); small <- lmer({REDUCED}, d, REML = FALSE)"
+    ours = seconds(lambda: lb.bootstrap_lrt(*fits, B=B, progress=False))
+    report("Machines, likelihood ratio", ours, "lme4", scaled(r_seconds(setup, BOTH_MODELS, data)), None)
+
+
+if __name__ == "__main__":
+    main()
