@@ -55,11 +55,16 @@ def run_chunks(
             stage.save(chunk, result)
         results[chunk] = result
 
+    def work(chunk: range) -> None:
+        with single_blas_thread():
+            keep(chunk, task(chunk))
+
     try:
-        if executor is None:
-            _run_here(lambda chunk: keep(chunk, task(chunk)), waiting, threads, bar.advance)
-        elif waiting:
-            run_remotely(executor, task, waiting, keep, bar.advance)
+        with single_blas_thread():  # threadpoolctl lets only the thread that set a limit lift it
+            if executor is None:
+                _run_here(work, waiting, threads, bar.advance)
+            elif waiting:
+                run_remotely(executor, task, waiting, keep, bar.advance)
     finally:
         bar.close()
     return [results[chunk] for chunk in chunks]
@@ -69,20 +74,19 @@ def _run_here(
     work: Callable[[range], None], chunks: Sequence[range], threads: bool, report: Callable[[range], None]
 ) -> None:
     workers = min(cores(), _MAX_THREADS, len(chunks)) if threads else 1
-    with single_blas_thread():
-        if workers <= 1:
-            for chunk in chunks:
-                work(chunk)
-                report(chunk)
-            return
-        pool = ThreadPoolExecutor(workers)
-        try:
-            futures = {pool.submit(work, chunk): chunk for chunk in chunks}
-            for future in as_completed(futures):
-                future.result()
-                report(futures[future])
-        finally:
-            pool.shutdown(cancel_futures=True)  # after Ctrl-C, running chunks still finish and are kept
+    if workers <= 1:
+        for chunk in chunks:
+            work(chunk)
+            report(chunk)
+        return
+    pool = ThreadPoolExecutor(workers)
+    try:
+        futures = {pool.submit(work, chunk): chunk for chunk in chunks}
+        for future in as_completed(futures):
+            future.result()
+            report(futures[future])
+    finally:
+        pool.shutdown(cancel_futures=True)  # after Ctrl-C, running chunks still finish and are kept
 
 
 class _Progress:

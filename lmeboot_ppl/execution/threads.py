@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
@@ -23,15 +23,18 @@ def cores() -> int:
 def single_blas_thread() -> Iterator[None]:
     """Chunks already fill the cores, and BLAS rounds differently with another number of threads.
 
-    The limit is the whole process's, so the last thread to leave lifts it.
+    Mostly the limit is the whole process's, so the last thread to leave lifts it. Some builds of BLAS
+    have one for each thread instead.
     """
     global _holders
     with _lock:
         if not _holders:
-            _limit.enter_context(_blas().limit(limits=1, user_api="blas"))
+            _limit.enter_context(_blas().limit(limits=1))
         _holders += 1
     try:
-        yield
+        limited = all(library.num_threads == 1 for library in _blas().lib_controllers)
+        with nullcontext() if limited else _blas().limit(limits=1):
+            yield
     finally:
         with _lock:
             _holders -= 1
@@ -43,4 +46,4 @@ def single_blas_thread() -> Iterator[None]:
 def _blas() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (it brings a second BLAS, which must be loaded to be limited)
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
