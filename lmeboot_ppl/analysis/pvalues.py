@@ -197,7 +197,7 @@ def _null_sampler(fit: Fit, scheme: Scheme, column: int, B: int) -> Sampler:
         return scheme.sampler(null, B)
     if _enumerable(model, scheme, B):
         return _AllSigns(null)
-    # Cameron, Gelbach and Miller leave residuals uncorrected. With the mean as an offset, no row has leverage.
+    # Cameron, Gelbach and Miller leave residuals uncorrected. With the mean as an offset, leverage is 0.
     known = replace(model, design=replace(design, X=design.X[:, :0], offset=null.fixed, terms=()))
     parameters = replace(null.parameters, beta=np.zeros((1, 0)))
     return scheme.sampler(Fitted(known, parameters, engine.effects), B)

@@ -25,7 +25,7 @@ def test_panels_are_the_fit_and_its_parametric_refits(method):
     fits.insert(scatter.reveal() - 1, fit)
     for panel, own in enumerate(fits, start=1):
         expected = own.residuals()[["conditional_fitted", "conditional_residual"]].to_numpy()
-        np.testing.assert_allclose(scatter.data.query("panel == @panel").iloc[:, 1:], expected, atol=1e-5)
+        np.testing.assert_allclose(scatter.data[scatter.data.panel == panel].iloc[:, 1:], expected, atol=1e-5)
         np.testing.assert_allclose(
             qq.data.query("panel == @panel").residual, np.sort(expected[:, 1]), atol=1e-5
         )
