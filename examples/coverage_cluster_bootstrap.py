@@ -65,7 +65,7 @@ def plot(table):
         axes.axhline(0.95, color="0.3", linestyle="--", linewidth=0.8)
         title = f"{slopes} slope variance, {'balanced' if balanced else 'unbalanced'}"
         axes.set(title=title, xlabel="Subjects", ylabel="Coverage", xticks=panel.subjects.unique())
-    grid[0, 0].legend(fontsize="small")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", fontsize="small")
     return figure
 
 

@@ -53,9 +53,7 @@ def robust():
         for part in ("nothing", "errors", "effects")
     )
     table = table[(table.scheme != "wald") & ~table.term.str.contains(r"corr|sd_subject\[Intercept")]
-    for part, rows in table.groupby("contaminated", sort=False):
-        print(f"Contaminated: {part}")
-        show(rows, ["method", "scheme"], "term")
+    show(table, ["contaminated", "method", "scheme"], "term")
 
 
 if __name__ == "__main__":

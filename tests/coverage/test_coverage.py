@@ -98,7 +98,7 @@ def test_summaries_views_and_no_recompilation(fit):
     columns = ["coverage", "below", "width", "bias", "excludes_zero"]
     expected = each.groupby(["term", "scheme", "type"], sort=False)[columns].mean()
     pd.testing.assert_frame_equal(table[columns], expected)
-    cube = study.to_xarray().coverage.sel(term="sigma", method="REML")
+    cube = study.to_xarray().coverage.sel(term="sigma", estimator="REML")
     assert cube.sel(scheme="$w$ <b>", type="perc") == table.coverage["sigma", "$w$ <b>", "perc"]
     assert cube.sel(scheme="wald").isnull().all()
     assert "80% intervals in 19 data sets" in repr(study) and "&lt;b&gt;" in study._repr_html_()

@@ -91,9 +91,13 @@ class Coverage:
             )
 
     def to_xarray(self) -> xr.Dataset:
-        """The summary over `term`, `method`, `scheme` and `type`, with NaN where no such interval exists."""
+        """The summary over `term`, `estimator`, `scheme` and `type`, with NaN where no such interval exists.
+
+        `estimator` is the table's `method`, a name that xarray's `sel` keeps for itself.
+        """
         order = {key: pd.unique(self._keys[key].to_numpy(object)) for key in _KEYS}
-        return self.summary().set_index(_KEYS).to_xarray().reindex(order).assign_attrs(self._settings)
+        cube = self.summary().set_index(_KEYS).to_xarray().reindex(order)
+        return cube.rename(method="estimator").assign_attrs(self._settings)
 
     def intervals(self) -> pd.DataFrame:
         """Every interval, by `data_set`. A failed one has NaN limits, and does not count as `covered`."""

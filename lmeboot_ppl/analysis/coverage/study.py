@@ -72,7 +72,8 @@ def coverage(
     n_sim, level, seed = checked_count("n_sim", n_sim), check_level(level), resumed_seed(checkpoint, seed)
     options: dict[str, Any] = {"statistic": statistic, "refit_method": refit_method, "progress": progress}
     given = _schemes(schemes)
-    runs = [Run(fit, scheme, B, seed, **options) for _, scheme in given or [(None, "case")]]
+    # A run makes every check, so there is one even where only Wald intervals are wanted.
+    runs = [Run(fit, scheme, B, seed, **options) for _, scheme in given or [(None, None)]]
     model, B = fit._model, runs[0].B
     population = choose_population(fit, generate)
     if truth is None and isinstance(population, Generated):

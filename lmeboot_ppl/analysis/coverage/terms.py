@@ -106,13 +106,14 @@ def _of_mapping(truth: Any, layout: Layout) -> np.ndarray:
 
 
 def _redundant(layout: Layout, estimate: np.ndarray) -> np.ndarray:
-    """The diagonal and lower half of a correlation matrix."""
-    masks = {
-        name: np.tri(value.shape[1])
-        for name, value in layout.unflatten(estimate[None], layout.dims).items()
-        if value.ndim == 3
-        and value.shape[1] == value.shape[2] > 1
-        and np.allclose(value[0], value[0].T)
-        and np.allclose(np.diag(value[0]), 1)
-    }
+    """What is constant or repeated in a correlation matrix, or constant in its Cholesky factor."""
+    masks = {}
+    for name, [value] in layout.unflatten(estimate[None], layout.dims).items():
+        if value.ndim != 2 or not value.shape[0] == value.shape[1] > 1:
+            continue
+        if np.allclose(value, value.T) and np.allclose(np.diag(value), 1):
+            masks[name] = np.tri(len(value))
+        elif not np.triu(value, 1).any() and np.allclose((value**2).sum(axis=1), 1):
+            masks[name] = 1 - np.tri(len(value))
+            masks[name][0, 0] = 1
     return layout.flatten(masks, 1)[0] == 1
