@@ -90,7 +90,7 @@ def descend(
         stopped = (state.length < 1e-7) | ~np.isfinite(decrement) | (decrement < 1e-15) | (remaining == 0)
         # A last step needs no check, as Newton's method squares so small an error. A tiny one is
         # not worth taking.
-        end[:, state.position] = state.x + np.where(close & (reach > 5e-7), step, 0)
+        end[:, state.position] = state.x + np.where(close & (reach > 1e-8), step, 0)
         stationary[state.position] = close | (stopped & (decrement < 1e-8))
         going = ~(close | stopped)
         if not going.any():

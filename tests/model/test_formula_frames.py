@@ -257,7 +257,7 @@ def test_a_file_read_with_the_wrong_separator_is_recognised():
         from_formula("y ~ x", pd.DataFrame({"y;x": ["1;2", "3;4"]}))
 
 
-@pytest.mark.parametrize("twin", ["Bjo\u0308rn", "Björn.", "Ｂjörn", "Björn\x00", "\x1b[1mBjörn\x1b[0m"])
+@pytest.mark.parametrize("twin", ["Bjo\u0308rn", "Björn.", "Ｂjörn", "Björn\u200b", "\x1b[1mBjörn\x1b[0m"])
 def test_labels_that_look_alike_are_named(twin):
     data = pd.DataFrame({"y": [1.0, 3, 2, 5, 4, 7], "g": ["Björn", twin, "Ann"] * 2})
     with pytest.warns(UserWarning, match="differ only"):
