@@ -140,3 +140,11 @@ def test_bad_arguments(fit):
         replicates(fit, checkpoint=True)
     with pytest.raises(TypeError, match=r"concurrent\.futures executor"):
         replicates(fit, executor=4)
+
+
+def test_another_study_is_refused_by_name(fit, tmp_path):
+    study = {"schemes": [], "n_sim": 2, "seed": 1, "checkpoint": tmp_path}
+    lb.coverage(fit, **study)
+    for change in ({"generate": lb.Departure(errors="heavy")}, {"level": 0.9}, {"methods": "ML"}):
+        with pytest.raises(ValueError, match=f"differs in: {next(iter(change))}"):
+            lb.coverage(fit, **study | change)

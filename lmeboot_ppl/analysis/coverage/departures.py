@@ -66,7 +66,8 @@ class Departure:
             ("shift", -1e300, math.inf, "a finite number"),
         ):
             value = getattr(self, name)
-            if isinstance(value, bool) or not isinstance(value, numbers.Real) or not least <= value < below:
+            number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+            if not number or not least <= value < below:
                 raise ValueError(f"{name} must be {wanted}, not {value!r}.")
         if self.along is not None and (not isinstance(self.along, str) or self.sd_ratio == 1):
             raise ValueError("along names the column over which the error SD rises, and needs sd_ratio > 1.")

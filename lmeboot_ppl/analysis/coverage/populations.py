@@ -72,6 +72,7 @@ class Simulated:
                 "model of the same data, or your own function."
             )
         self._model, self._origin = model, origin
+        self._along = None if departure is None else departure.along
         self._responses: Callable[[int], np.ndarray]
         if departure is None and origin._model.general is not None:
             self._responses = partial(_drawn_response, Parametric().sampler(origin._fitted, 1))
@@ -84,8 +85,8 @@ class Simulated:
         return _with_response(self._model, self._responses(seed))
 
     def identity(self) -> str:
-        origin = self._origin
-        return digest(origin._model.fingerprint(origin.method), origin.method, _sample_of(self))
+        model, method = self._origin._model, self._origin.method
+        return digest(model.fingerprint(method), method, model.column(self._along) if self._along else None)
 
 
 class Generated:
@@ -110,7 +111,11 @@ class Generated:
         return replace(model, tuning=self._model.tuning)
 
     def identity(self) -> str:
-        return digest(self._function, _sample_of(self))
+        try:
+            design = self(0).design
+        except UnusableData as error:
+            return digest(self._function, str(error))
+        return digest(self._function, design.y, design.X)
 
     def _formula(self, source: FormulaSource, data: Any) -> Model:
         family, clusters = self._model.design.family, [level.index.spec.name for level in source.levels]
@@ -164,11 +169,3 @@ def _same(new: Any, old: Any, skipped: tuple[Any, ...]) -> bool:
             for key in old
         )
     return new is old or bool(np.array_equal(new, old))
-
-
-def _sample_of(population: Population) -> Any:
-    try:
-        design = population(0).design
-    except UnusableData as error:
-        return str(error)
-    return design.y, design.X
