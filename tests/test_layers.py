@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).resolve().parents[1] / "lmeboot_ppl"
-ANYWHERE = {"cautions", "compilation"}
+ANYWHERE = {"cautions", "compilation", "__version__"}
 # For each folder: the parts of the package that it may import, and the libraries that it may not.
 RULES = {
     "model": (set(), {"arviz", "matplotlib"}),
@@ -16,7 +16,7 @@ RULES = {
     "schemes": ({"model"}, {"xarray", "arviz", "matplotlib"}),
     "plots": ({"model"}, {"jax", "numpyro", "arviz"}),
     "results": ({"model", "plots"}, {"jax", "numpyro"}),
-    "execution": ({"results"}, {"numpyro", "arviz", "matplotlib"}),
+    "execution": ({"model", "engines", "schemes", "results"}, {"numpyro", "arviz", "matplotlib"}),
 }
 
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ..cautions import listing, warn
 from ..results.bootstrap import Bootstrap
 from ..results.confint import check_level, check_type
 from ..results.layout import select_terms
-from ..results.messages import listing, warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ..cautions import warn
+from ..cautions import listing, warn
 from ..engines.base import Status
 from ..execution import split
 from ..fit import Fit
@@ -19,7 +19,6 @@ from ..model.fitted import Fitted
 from ..model.observations import residual_table
 from ..results.fit_tables import effect_tables
 from ..results.lineup import Lineup
-from ..results.messages import listing
 from ..run import checked_count
 from ..schemes import Parametric
 from ..schemes.base import choice

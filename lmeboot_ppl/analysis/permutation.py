@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..cautions import listing
 from ..model.formula.tables import Table
-from ..results.messages import listing
 from ..results.significance import p_values, tally
 from ..run import checked_count
 from ..schemes.keys import as_seed

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
+from ..cautions import listing
 from ..engines.base import Estimates, Status
 from ..execution import Checkpoint
 from ..model.description import Model, NewRows
 from ..model.formula.source import FormulaSource
 from ..model.formula.tables import Table
 from ..model.prediction import fixed_part, on_scale, rows_to_predict
-from ..results.messages import listing
 from ..results.predictions import COLUMNS
 from ..results.record import Predicted
 from ..run import Run

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..cautions import warn
+from ..cautions import listing, warn
 from ..engines.base import Engine
 from ..engines.choice import choose_engine
 from ..engines.glm import GLMEngine
@@ -19,7 +19,6 @@ from ..model.description import Model
 from ..model.fitted import Fitted
 from ..model.parameters import Parameters
 from ..model.resamples import Responses
-from ..results.messages import listing
 from ..results.significance import p_values, tally
 from ..run import Run, checked_count
 from ..schemes import Scheme, Wild, choose_scheme

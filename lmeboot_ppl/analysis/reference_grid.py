@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..cautions import listing
 from ..model.description import Model, NewRows
 from ..model.formula.source import FormulaSource
-from ..results.messages import listing
 
 _MAX_GRID_CELLS = 50_000_000  # rows times coefficients
 _MAX_OWN_VALUES = 12

@@ -77,7 +77,7 @@ def _variances(fit: Fit, name: str) -> tuple[float, dict[str, float], float]:
 def _error_variance(design: Design, scale: float, log_mean: np.ndarray, name: str) -> float:
     family = design.family
     if family.linear:
-        return scale**2 * np.mean(1 / design.weights)
+        return float(scale**2 * np.mean(1 / design.weights))
     if family.name == "binomial":
         return _LATENT_VARIANCES[family.link]
     if family.link == "log" and family.name == "gamma":

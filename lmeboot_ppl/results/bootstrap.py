@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from ..cautions import warn
 from . import display
 from .confint import check_level, interval_table, warn_of_missing
 from .contents import Contents, from_record
 from .joining import join
-from .messages import warn
 from .predictions import prediction_table
 from .record import Origin, Record
 from .significance import LikelihoodRatioTest, join_ratio_tests, join_tables

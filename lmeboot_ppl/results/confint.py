@@ -9,9 +9,9 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from ..cautions import listing, warn
 from . import intervals
 from .contents import Contents
-from .messages import listing, warn
 
 TYPES = ("perc", "basic", "norm", "wald", "bca", "studentized")
 

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..cautions import warn
 from .contents import Contents, Refits
 from .intervals import quantiles
 from .layout import Layout, Values
-from .messages import warn
 from .statistics import Unpacked, conform, unpack
 
 _ALWAYS_LOOP = 8  # draws; so few cost no more than the check would

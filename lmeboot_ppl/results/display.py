@@ -9,8 +9,8 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from ..cautions import listing
 from .contents import Contents
-from .messages import listing
 from .tables import summary_table
 
 _MAX_ROWS = 40

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..cautions import listing
 from . import intervals
 from .contents import Contents, Draws
 from .layout import Values
-from .messages import listing
 
 _MUST_AGREE = {
     "method": "were fitted by different methods",

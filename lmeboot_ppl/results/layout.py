@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .messages import listing
+from ..cautions import listing
 
 Label = str | int | float
 Labels = tuple[Label, ...]

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ..cautions import warn
 from . import intervals
-from .messages import warn
 from .record import Predicted
 
 COLUMNS = ("estimate", "se", "lower", "upper", "target", "scale", "level")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .messages import listing
+from ..cautions import listing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from ..cautions import listing, warn
 from . import intervals
 from .arviz_data import get_group
 from .bootstrap import Bootstrap
 from .confint import interval_table, warn_of_missing
 from .groups import LIBRARY, storable_name
 from .layout import Form, Labels, axis_labels, plain_labels, term_labels
-from .messages import listing, warn
 
 
 @dataclass(eq=False)

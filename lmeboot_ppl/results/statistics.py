@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..cautions import listing
 from .layout import Form, axis_labels, numbered, plain_labels
-from .messages import listing
 
 UNNAMED = "statistic"
 _SCALARS = (float, int, np.floating, np.integer, np.bool_)

@@ -44,7 +44,7 @@ class Coverage:
     ) -> None:
         term, cell = np.nonzero(applies.T)
         self._keys = pd.DataFrame(
-            [(truth.index[t], *cells[c]) for t, c in zip(term, cell, strict=True)], columns=_KEYS
+            [(truth.index[t], *cells[int(c)]) for t, c in zip(term, cell, strict=True)], columns=_KEYS
         )
         self._truth = truth.to_numpy()[term]
         self._values = {name: values[:, cell, k, term] for k, name in enumerate(QUANTITIES)}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...cautions import warn
+from ...cautions import counted, quoted, warn
 from ..description import Model
 from ..design import Design, Grouping
 from ..families import Family, choose_family
@@ -21,7 +21,6 @@ from .groups import GroupSpec, index_groups
 from .labels import is_factor, warn_of_near_duplicates
 from .layout import Layout, lay_out
 from .limits import MAX_COLUMNS
-from .messages import counted, listing
 from .response import read_counts, read_response, read_weights
 from .scope import Scope, wrapped_column
 from .source import FormulaSource, Level, sum_offsets
@@ -180,9 +179,9 @@ def _check_response_is_apart(response: Node, right: list[Node], weights: str | N
 def _notes_on_origins(scope: Scope, table: Table, specs: list[GroupSpec]) -> list[str]:
     stored = [name for names in scope.stored.values() for name in names]
     stored += [spec.override for spec in specs if spec.override in table]
-    notes = [f"Read {listing(stored)} ready-made from the data."] if stored else []
+    notes = [f"Read {quoted(stored)} ready-made from the data."] if stored else []
     if table.added:
-        notes.append(f"Took {listing(table.added)} from the caller's variables, not from the data.")
+        notes.append(f"Took {quoted(table.added)} from the caller's variables, not from the data.")
     return notes
 
 
@@ -201,7 +200,7 @@ def _usable_rows(
 
     gaps = {name: absent for name in frame.columns if (absent := missing(frame[name], name)).any()}
     if gaps:
-        drop(np.logical_or.reduce(list(gaps.values())), f"with missing values in {listing(gaps)}")
+        drop(np.logical_or.reduce(list(gaps.values())), f"with missing values in {quoted(gaps)}")
     if weights is not None:
         drop(read_weights(weights, Columns(frame[[weights]][used])) == 0, "of zero weight")
     if binomial is not None and (binomial.function == "cbind" or len(scope.stored.get(binomial, ())) == 2):
@@ -223,7 +222,7 @@ def _fixed_matrix(
             f"{counted(len(columns), 'row')}. It needs more rows than fixed effects: remove terms."
         )
     if len(aliasing.dropped):
-        dropped = listing((layout.labels[j] for j in aliasing.dropped), 50)
+        dropped = quoted((layout.labels[j] for j in aliasing.dropped), 50)
         notes.append(f"Dropped the aliased columns {dropped}, which the other fixed effects determine.")
         warn(notes[-1])
         X = X.take(aliasing.kept, axis=1)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...cautions import counted
 from .labels import as_factor, is_factor, looks_numeric, spell_all
 from .limits import MAX_MAGNITUDE
-from .messages import counted
 
 
 class Columns:

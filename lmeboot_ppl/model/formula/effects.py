@@ -9,13 +9,12 @@ from itertools import combinations
 
 import numpy as np
 
-from ...cautions import warn
+from ...cautions import quoted, warn
 from ..design import Design, Grouping
 from .aliasing import find_aliasing
 from .columns import Columns
 from .layout import Layout, check_cells, lay_out
 from .limits import MAX_EFFECTS
-from .messages import listing
 from .syntax import Node
 from .terms import Term
 from .variables import Variable
@@ -61,7 +60,7 @@ def learn_effects(
         raise ValueError(f"{what} would have {len(labels):,} columns; the limit is {MAX_EFFECTS}.")
     if twice := [label for label, count in Counter(labels).items() if count > 1]:
         raise ValueError(
-            f"{what} include {listing(twice)} more than once. Each term has an intercept unless it starts "
+            f"{what} include {quoted(twice)} more than once. Each term has an intercept unless it starts "
             f"with 0, as in (1 | {name}) + (0 + x | {name})."
         )
     check_cells(len(columns), len(labels))
@@ -82,15 +81,15 @@ def learn_effects(
         if len(aliased := find_aliasing(Z).dropped):
             left = Effects(layouts, tuple(kept)).labels
             raise ValueError(
-                f"{what} are collinear: the others determine {listing(left[j] for j in aliased)}. "
+                f"{what} are collinear: the others determine {quoted(left[j] for j in aliased)}. "
                 f"Put them in one term, as in (a + b | {name})."
             )
     effects = Effects(layouts, tuple(kept))
     if not effects.labels:
-        raise ValueError(f"{what}, {listing(labels)}, are zero in every row. Remove the term.")
+        raise ValueError(f"{what}, {quoted(labels)}, are zero in every row. Remove the term.")
     if dropped := [label for label in labels if label not in effects.labels]:
         notes.append(
-            f"Dropped the random effects {listing(dropped, MAX_EFFECTS)} of {name!r}, which its other "
+            f"Dropped the random effects {quoted(dropped, MAX_EFFECTS)} of {name!r}, which its other "
             "effects determine. The model is the same without them."
         )
         warn(notes[-1])

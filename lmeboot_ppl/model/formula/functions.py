@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...cautions import quoted
 from . import splines
 from .columns import as_numbers
 from .labels import as_factor, is_factor, match, spell, spell_all
 from .limits import MAX_BASIS, MAX_CELLS
-from .messages import listing
 
 State = dict[str, Any]  # what a function learns from the fitted rows and applies to new ones
 
@@ -130,7 +130,7 @@ def _factor(x: Any, levels: Any = None, labels: Any = None) -> pd.Series:
     levels = list(levels)
     codes = match(values, levels)
     if (codes < 0).any():
-        raise ValueError(f"levels= lacks {listing(spell_all(values[codes < 0].unique()))}")
+        raise ValueError(f"levels= lacks {quoted(spell_all(values[codes < 0].unique()))}")
     if labels is not None and len(labels) != len(levels):
         raise ValueError("labels= and levels= differ in length")
     return pd.Series(pd.Categorical.from_codes(codes, spell_all(levels if labels is None else labels)))
@@ -148,7 +148,7 @@ def _relevel(state: State, x: Any, ref: Any) -> pd.Series:
         if spell(ref) in levels and levels[first] != spell(ref):
             raise ValueError(f"ref={ref} could be a position or a label; put the label in quotes")
     else:
-        raise ValueError(f"ref must be one of the levels {listing(levels)}, in quotes")
+        raise ValueError(f"ref must be one of the levels {quoted(levels)}, in quotes")
     state["done"] = True
     order = [first, *(position for position in range(len(levels)) if position != first)]
     return factor.cat.reorder_categories(factor.cat.categories[order])

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...cautions import warn
-from .messages import listing
+from ...cautions import quoted, warn
 
 # With a decimal comma, a thousands separator, a currency or per cent sign, or a detection limit.
 _NUMBER = re.compile(r"\s*[<>]?\s*[-+−]?[$€£]?[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?\s*%?\s*")
@@ -105,7 +104,7 @@ def warn_of_near_duplicates(name: str, column: pd.Series) -> None:
     alike = [level for group in spellings.values() if len(group) > 1 for level in group]
     warn(
         f"Labels of {name!r} differ only in case, spaces, a final stop or unseen characters: "
-        f"{listing(alike)}. They are kept as separate levels; if they are the same, clean the column, "
+        f"{quoted(alike)}. They are kept as separate levels; if they are the same, clean the column, "
         "for example with .str.normalize('NFKC').str.strip().str.lower()."
     )
 

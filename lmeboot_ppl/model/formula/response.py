@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ...cautions import quoted
 from ..families import Family
 from .columns import Columns, as_numbers, refuse_numbers_as_text
 from .functions import Contrasted
 from .labels import codes_and_levels, is_factor, looks_numeric, spell_all
-from .messages import listing
 from .scope import Scope, matrix_column
 from .syntax import Node
 
@@ -146,7 +146,7 @@ def _successes(factor: pd.Series, node: Node, columns: Columns, notes: list[str]
         refuse_numbers_as_text(factor, node.label, or_factor=len(labels) == 2)
     if len(labels) > 2:
         raise ValueError(
-            f"The binomial response {node.label!r} must have two labels, but has {listing(labels)}. "
+            f"The binomial response {node.label!r} must have two labels, but has {quoted(labels)}. "
             f"Recode it, or name the success, as in I({node.text} == {labels[-1]!r})."
         )
     notes.append(f"In {node.label!r}, {labels[1]!r} is a success and {labels[0]!r} a failure.")

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ...cautions import nearest, quoted
 from . import operators
 from .columns import Columns, as_numbers, plain
 from .functions import (
@@ -23,7 +24,6 @@ from .functions import (
     library_object,
 )
 from .labels import codes_and_levels, is_factor
-from .messages import listing, nearest
 from .syntax import Node
 from .tables import Table, as_series
 
@@ -141,7 +141,7 @@ class Scope:
         elif not callable(library_object(name)):
             known = sorted([*FUNCTIONS, *STATEFUL])
             meant = nearest(name, known)
-            hint = f"Did you mean {meant!r}?" if meant else f"Those built in are {listing(known, 99)}."
+            hint = f"Did you mean {meant!r}?" if meant else f"Those built in are {quoted(known, 99)}."
             raise ValueError(
                 f"The formula calls {name!r}, which is not a known function. {hint} "
                 "Otherwise use np.*, define it yourself, or compute the column beforehand."

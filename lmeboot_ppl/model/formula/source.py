@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...cautions import warn
+from ...cautions import counted, quoted, warn
 from ..description import NewRows
 from ..design import Design
 from .aliasing import Aliasing
@@ -18,7 +18,6 @@ from .copies import label_column, relabel_copies
 from .effects import Effects
 from .groups import GroupIndex
 from .layout import Layout
-from .messages import counted, listing
 from .response import Response, read_counts, read_weights
 from .scope import Scope, matrix_column, storable
 from .syntax import Node
@@ -125,7 +124,7 @@ class FormulaSource:
         columns.check_finite(X, "A product among the fixed effects")
         if len(self.aliasing.dropped):
             if (broken := self.aliasing.broken_by(X)).any():
-                dropped = listing(self.fixed.labels[j] for j in self.aliasing.dropped)
+                dropped = quoted(self.fixed.labels[j] for j in self.aliasing.dropped)
                 warn(
                     f"The fit cannot estimate the mean of newdata {columns.locate(broken)}: it depends on "
                     f"the dropped columns {dropped}, which are taken as zero."

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...cautions import nearest, quoted
 from .labels import as_factor
-from .messages import listing, nearest
 
 
 class Table:
@@ -54,9 +54,9 @@ class Table:
         if name in self.index.names:
             cure = "It is in the index: call .reset_index() first."
         elif len(self._counts) == 1 and any(mark in next(iter(self._counts)) for mark in ";\t|"):
-            cure = f"Its one column is {listing(self._counts)}: read the file with the right sep=."
+            cure = f"Its one column is {quoted(self._counts)}: read the file with the right sep=."
         elif (meant := nearest(name, self._positions)) is None:
-            cure = f"Its columns are {listing(self._counts, 20)}."
+            cure = f"Its columns are {quoted(self._counts, 20)}."
         elif meant.replace(".", "_").isidentifier():
             cure = f"Did you mean {meant!r}?"
         else:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...cautions import quoted
 from .columns import Columns, as_numbers, refuse_numbers_as_text
 from .functions import Contrasted
 from .labels import codes_and_levels, is_factor, match, spell, spell_all
 from .limits import MAX_COLUMNS
-from .messages import listing
 from .scope import Scope, Value, matrix_column
 from .syntax import Node
 
@@ -55,7 +55,7 @@ class Factor:
         if (codes < 0).any():
             raise ValueError(
                 f"{self.label!r} has levels that the fit has not seen: "
-                f"{listing(spell_all(values[codes < 0].unique()))}. It knows {listing(self.levels)}."
+                f"{quoted(spell_all(values[codes < 0].unique()))}. It knows {quoted(self.levels)}."
             )
         return codes
 

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ...cautions import warn
+from ...cautions import counted, quoted, warn
 from ..description import Model
 from ..design import Design
 from ..families import Family
 from ..formula.effects import check_identified
-from ..formula.messages import counted, listing
 from .arguments import Accepting, Table, row_index
 from .coefficients import mean_parameters
 from .density import Density, read_density
@@ -49,7 +48,7 @@ def from_program(
     if clusters and program.roles.random:
         raise ValueError(
             "cluster= is for a model with no random effects; here the levels of "
-            f"{listing(program.roles.random)} are the clusters. Leave it out."
+            f"{quoted(program.roles.random)} are the clusters. Leave it out."
         )
     labels = SiteLabels(program.survey, coords, dims)
     table = Table(program.arguments, program.survey.observed, program.kept)
@@ -67,7 +66,7 @@ def from_program(
     sites = ProgramSites(program, labels, reading)
     if aliased := sites.coefficients.aliased:
         notes.append(
-            f"The other fixed effects determine the columns of {listing(aliased, 50)}. Without priors these "
+            f"The other fixed effects determine the columns of {quoted(aliased, 50)}. Without priors these "
             "are held at zero and shown as NaN, so the others differ in meaning from their posterior."
         )
         warn(notes[-1])

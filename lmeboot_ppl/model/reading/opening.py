@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..formula.messages import counted, listing
+from ...cautions import counted, quoted
 from .arguments import Table, arrays, label, prepared, replaced
 from .graph import indices_of
 from .roles import assign_roles
@@ -66,7 +66,7 @@ def check_indices(program: Traced) -> None:
             if stray.any():
                 raise Unreadable(
                     f"{origin} holds {index[stray][0]}, but picks from {size} elements"
-                    + (f" of {listing(sorted(lookup.sites))}" if lookup.sites else "")
+                    + (f" of {quoted(sorted(lookup.sites))}" if lookup.sites else "")
                     + f", and JAX would take another in silence. Indices must run from 0 to {size - 1}; "
                     "pd.factorize gives such codes."
                 )
@@ -99,12 +99,12 @@ def _without_gaps(program: Traced, notes: list[str]) -> Traced:
     spoilt = ~np.isfinite(before) & incomplete[program.kept]
     if spoilt.all():
         raise Unreadable(
-            f"The missing values of {listing(map(label, gaps))} spoil every row. Remove those rows from the "
+            f"The missing values of {quoted(map(label, gaps))} spoil every row. Remove those rows from the "
             "data."
         )
     if spoilt.any():
         notes.append(
-            f"Dropped {counted(int(spoilt.sum()), 'row')} with missing values in {listing(map(label, gaps))}."
+            f"Dropped {counted(int(spoilt.sum()), 'row')} with missing values in {quoted(map(label, gaps))}."
         )
     stand_ins = {
         place: np.where(gap, table.by_row[place][~gap][0], table.by_row[place]) for place, gap in gaps.items()

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from numpyro import handlers
 
+from ...cautions import quoted
 from ..description import NewRows
 from ..design import Design
-from ..formula.messages import listing
 from .arguments import Accepting, Place, Table, arrays, label, prepared, recounted, replaced, row_index
 from .coefficients import Predictor
 from .density import row_means
@@ -177,7 +177,7 @@ class ProgramSource:
         places = {factor.place for factor in self.factors}
         optional = {*places, table.response, *(p for p, x in table.by_row.items() if _is_mask(x, program))}
         if lacking := [p for p in table.by_row if p not in given and p not in optional and p[1] is None]:
-            raise ValueError(f"newdata lacks the arguments {listing(map(label, lacking))}.")
+            raise ValueError(f"newdata lacks the arguments {quoted(map(label, lacking))}.")
         absent = [place for place in table.by_row if place not in given and place != table.response]
         total, programs = len(self.index) + count, []
         kept = np.concatenate([table.kept, np.arange(len(self.index), total)])
@@ -218,7 +218,7 @@ class ProgramSource:
             )
         if unknown := [name for name in newdata if name not in self.traced.arguments]:
             raise ValueError(
-                f"newdata has {listing(unknown)}, but the arguments are {listing(self.traced.arguments)}."
+                f"newdata has {quoted(unknown)}, but the arguments are {quoted(self.traced.arguments)}."
             )
         old, given = arrays(self.traced.arguments), arrays(dict(newdata.items()))
         for place, x in given.items():
