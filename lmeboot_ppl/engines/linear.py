@@ -111,11 +111,12 @@ class LinearEngine(Engine):
 
     @cached_property
     def _width(self) -> int:
-        return power_of_two(2**18, self._cells, 256)
+        sizes = [at.stop - at.start for _, at in self._scaled.structure.blocks]
+        return power_of_two(2**18, self._cells * sum(size * (size + 1) // 2 for size in sizes), 512)
 
     @property
     def chunk_size(self) -> int:
-        return max(self._width, power_of_two(2**21, max(self.design.nobs, self._cells), 4096))
+        return max(self._width, power_of_two(2**22, max(self.design.nobs, self._cells), 4096))
 
     def fit(self) -> Estimates:
         # Unbalanced data can have several optima. Large data rarely do, and pay more for the search.
