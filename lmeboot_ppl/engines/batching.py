@@ -47,8 +47,7 @@ class Runner:
                 lanes = np.minimum(lanes, count - 1) if self._compiled else lanes[lanes < count]
                 leaves = [x.array.take(which[lanes], -1) if isinstance(x, Each) else x for x in self._leaves]
                 taken = jax.tree.map(lambda x, lanes=lanes: x.take(lanes, -1), arguments)
-                tile = self._call(jax.tree.unflatten(self._structure, leaves), *taken)
-                tiles.append(jax.tree.map(np.asarray, tile))
+                tiles.append(self._call(jax.tree.unflatten(self._structure, leaves), *taken))
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *tiles)
 
 

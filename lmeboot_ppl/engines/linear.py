@@ -186,7 +186,7 @@ class LinearEngine(Engine):
         shared, original = scaled.shared, scaled.reducer.original
         moments: list[Any]
         if isinstance(resamples, Responses):
-            *columns, projected, squares = self._of_responses(resamples.y)
+            *columns, projected, squares = self._of_responses(resamples)
             moments = [(own[:, :-1], Each(new)) for own, new in zip(original, columns, strict=True)]
             moments.append((np.eye(p)[..., None, None, None], Each(projected[:, None, None, None])))
             response: Any = Each(columns[0])
@@ -216,12 +216,11 @@ class LinearEngine(Engine):
         )
         return _Batch(reduced, (*scaled.structure.levels(resamples), Level(())), constant, losses)
 
-    def _of_responses(self, y: np.ndarray) -> list[np.ndarray]:
-        """Each level's Z'y, then Q'y and y'y. A few responses at a time stay in the processor's cache."""
+    def _of_responses(self, responses: Responses) -> list[np.ndarray]:
+        """Each level's Z'y, then Q'y and y'y."""
         scaled, parts = self._scaled, []
-        step = power_of_two(2**16, self.design.nobs, 256)
-        for first in range(0, len(y), step):
-            centred = y[first : first + step] - scaled.mean
+        for y in responses.blocks():
+            centred = y - scaled.mean
             centred *= scaled.root_weights
             by_level = scaled.reducer.of_responses(np.ascontiguousarray(centred.T))
             parts.append([*by_level, scaled.Q.T @ centred.T, np.vecdot(centred, centred)])

@@ -2,27 +2,60 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .design import Design
 
 
-@dataclass(frozen=True, eq=False)
 class Responses:
     """The same rows with a new response."""
 
-    y: np.ndarray  # (B, n)
-    # The drawn random effects, (B, G, q) for each of `Design.random`, where the scheme draws them.
-    effects: tuple[np.ndarray, ...] | None = None
+    def __init__(self, y: np.ndarray, effects: tuple[np.ndarray, ...] | None = None) -> None:
+        self.y = y  # (B, n)
+        # The drawn random effects, (B, G, q) for each of `Design.random`, where the scheme draws them.
+        self.effects = effects
 
     def __len__(self) -> int:
         return len(self.y)
 
+    def blocks(self) -> Iterator[np.ndarray]:
+        """`y`, a few responses at a time, so that they stay in the processor's cache."""
+        step = max(2**16 // self.y.shape[1], 1)
+        return (self.y[first : first + step] for first in range(0, len(self), step))
+
     def one(self, design: Design, k: int) -> tuple[Design, np.ndarray | None]:
         """The design of one resample, and its source rows where they are not the original ones."""
         return replace(design, y=self.y[k]), None
+
+
+class TiledResponses(Responses):
+    """Responses as they were drawn, in tiles of (y, effects). They are joined only if someone asks."""
+
+    def __init__(self, tiles: Sequence[tuple[Any, Any]], count: int) -> None:
+        self._tiles, self._count = tiles, count
+
+    def __len__(self) -> int:
+        return self._count
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        for number, (y, _) in enumerate(self._tiles):
+            yield np.asarray(y, dtype=float)[: self._count - number * len(y)]
+
+    @cached_property
+    def y(self) -> np.ndarray:  # type: ignore[override]
+        return np.concatenate(list(self.blocks()))
+
+    @cached_property
+    def effects(self) -> tuple[np.ndarray, ...] | None:  # type: ignore[override]
+        by_tile = [effects for _, effects in self._tiles]
+        if by_tile[0] is None:
+            return None
+        return tuple(np.concatenate(parts)[: self._count] for parts in zip(*by_tile, strict=True))
 
 
 @dataclass(frozen=True, eq=False)

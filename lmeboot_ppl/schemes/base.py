@@ -13,7 +13,7 @@ from ..model.description import Model
 from ..model.design import Design
 from ..model.fitted import Fitted
 from ..model.parameters import Parameters
-from ..model.resamples import Resamples, Responses
+from ..model.resamples import Resamples, Responses, TiledResponses
 from .keys import Draw
 
 
@@ -56,8 +56,7 @@ class ResponseSampler(Sampler):
     notes: tuple[str, ...] = ()
 
     def __call__(self, seed: int, replicates: range) -> Responses:
-        y, effects = self.draw(seed, replicates)
-        return Responses(np.asarray(y, dtype=float), effects)
+        return TiledResponses(self.draw.tiles(seed, replicates), len(replicates))
 
 
 def ignored_clusters(model: Model) -> str | None:

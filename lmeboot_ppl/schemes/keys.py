@@ -54,13 +54,18 @@ class Draw:
         return jax.device_put(self._data)
 
     def __call__(self, seed: int, replicates: range) -> Any:
-        draw, tiles = _compiled(self._function, self._static), []
+        tiles = self.tiles(seed, replicates)
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(replicates)], *tiles)
+
+    def tiles(self, seed: int, replicates: range) -> list[Any]:
+        """JAX may still be computing them, and the last runs past the replicates."""
+        draw = _compiled(self._function, self._static)
         key = np.array([seed >> 32, seed % 2**32], dtype=np.uint32)
         with jax.enable_x64(True), jax.threefry_partitionable(True):
-            for first in replicates[:: self._width]:
-                numbers = np.arange(first, first + self._width, dtype=np.uint32)
-                tiles.append(jax.tree.map(np.asarray, draw(self._placed, key, numbers)))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(replicates)], *tiles)
+            return [
+                draw(self._placed, key, np.arange(first, first + self._width, dtype=np.uint32))
+                for first in replicates[:: self._width]
+            ]
 
 
 @lru_cache(maxsize=64)  # bounded, since a key can hold a program and its data
