@@ -45,8 +45,7 @@ def sample_posterior(
     nuts: Mapping[str, Any],
 ) -> Any:
     lengths, seed = {name: checked_count(name, count) for name, count in lengths.items()}, as_seed(seed)
-    if model.design.family.name.startswith("quasi"):
-        raise ValueError("A quasi family has no likelihood, and so no posterior.")
+    check_has_posterior(model)
     if model.rows is not None and isinstance(model.sites, ProgramSites):
         raise ValueError(
             "For the posterior of a case resample, fit its data anew: lb.fit(program, fit.data)."
@@ -54,14 +53,12 @@ def sample_posterior(
     if model.design.groupings and not model.mixed:
         warn("The posterior treats rows as independent: `cluster=` matters only to the bootstrap.")
     function, arguments = model.source.program(model.design)
-    options: dict[str, Any] = {"init_strategy": _near(model, estimate), "target_accept_prob": 0.9}
     if isinstance(model.sites, ProgramSites):
         # Values by row would take draws times rows of memory.
         function = handlers.block(function, hide=model.sites.program.by_row)
-    elif 1 < len(model.design.terms) <= 100:
-        options["dense_mass"] = [("beta",)]
     chains = lengths.pop("num_chains")
-    mcmc = MCMC(NUTS(function, **options | dict(nuts)), progress_bar=progress, **lengths)
+    kernel = NUTS(function, **nuts_options(model, estimate) | dict(nuts))
+    mcmc = MCMC(kernel, progress_bar=progress, **lengths)
 
     def chain(key: jax.Array) -> Any:
         mcmc.run(key, extra_fields=tuple(_STATISTICS), **arguments)
@@ -79,11 +76,24 @@ def sample_posterior(
             f"{diverged} of {fields['diverging'].size} NUTS transitions diverged, so the posterior may be "
             "biased. Raise target_accept_prob, or reparameterise."
         )
-    if unmixed := [name for name in model.sites.dims if name in draws and _unmixed(draws[name])]:
-        warn(
-            f"The chains have not mixed for {unmixed} (split R-hat over 1.2). Run longer, or reparameterise."
-        )
+    if stuck := [name for name in model.sites.dims if name in draws and unmixed(draws[name])]:
+        warn(f"The chains have not mixed for {stuck} (split R-hat over 1.2). Run longer, or reparameterise.")
     return _labelled(model, draws, fields, seed)
+
+
+def check_has_posterior(model: Model) -> None:
+    if model.design.family.name.startswith("quasi"):
+        raise ValueError("A quasi family has no likelihood, and so no posterior.")
+
+
+def nuts_options(model: Model, estimate: Parameters | None) -> dict[str, Any]:
+    """Our defaults for NumPyro's `NUTS`. With no estimate, it chooses its own start."""
+    options: dict[str, Any] = {"target_accept_prob": 0.9}
+    if estimate is not None:
+        options["init_strategy"] = _near(model, estimate)
+    if not isinstance(model.sites, ProgramSites) and 1 < len(model.design.terms) <= 100:
+        options["dense_mass"] = [("beta",)]
+    return options
 
 
 def _near(model: Model, estimate: Parameters) -> Any:
@@ -108,7 +118,7 @@ def _open_ended(support: Any) -> bool:
     return support.event_dim == 0 and not hasattr(support, "upper_bound")
 
 
-def _unmixed(draws: np.ndarray) -> bool:
+def unmixed(draws: np.ndarray) -> bool:
     varying = draws.reshape(*draws.shape[:2], -1)
     varying = varying[..., np.ptp(varying, axis=(0, 1)) > 1e-12 * np.abs(varying).max(axis=(0, 1))]
     with np.errstate(all="ignore"):

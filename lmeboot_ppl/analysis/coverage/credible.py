@@ -16,7 +16,7 @@ from ...fit import Fit
 from ...model.description import Model
 from ...model.program import RESPONSE_SITE
 from ...model.reading.source import ProgramSource
-from ...posterior import _near, _unmixed
+from ...posterior import check_has_posterior, nuts_options, unmixed
 from ...run import checked_count
 from .together import same_design
 
@@ -27,8 +27,7 @@ class Posteriors:
     """The program is the original fit's, so default priors keep the scale of the original data."""
 
     def __init__(self, fit: Fit, options: Mapping[str, Any]) -> None:
-        if fit._model.design.family.name.startswith("quasi"):
-            raise ValueError("A quasi family has no likelihood, and so no posterior.")
+        check_has_posterior(fit._model)
         self._model, self._start = fit._model, fit._estimates.parameters
         self.lengths = {name: checked_count(name, options.get(name, n)) for name, n in _LENGTHS.items()}
         self.nuts = {name: value for name, value in options.items() if name not in _LENGTHS}
@@ -44,11 +43,7 @@ class Posteriors:
     def _compile(self, model: Model) -> Any:
         source = model.source
         function, arguments = source.program(model.design)
-        options: dict[str, Any] = {"target_accept_prob": 0.9}
-        if model is self._model:
-            options["init_strategy"] = _near(model, self._start)
-        if not isinstance(source, ProgramSource) and 1 < len(model.design.terms) <= 100:
-            options["dense_mass"] = [("beta",)]
+        options = nuts_options(model, self._start if model is self._model else None)
         lengths = {name: self.lengths[name] for name in ("num_warmup", "num_samples")}
 
         def chain(key: jax.Array, y: jax.Array) -> Any:
@@ -86,5 +81,5 @@ class Posteriors:
         if not np.isfinite(fields["potential_energy"]).all():
             raise RuntimeError("NUTS found no start with a finite density.")
         doubts = ["Some NUTS transitions diverged."] * bool(fields["diverging"].any())
-        doubts += ["The chains did not mix (split R-hat over 1.2)."] * any(map(_unmixed, draws.values()))
+        doubts += ["The chains did not mix (split R-hat over 1.2)."] * any(map(unmixed, draws.values()))
         return {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}, doubts
