@@ -127,7 +127,7 @@ class Generated:
             weights=source.weights,
             cluster=None if self._model.mixed else clusters or None,
             priors=source.priors,
-            context=source.scope._objects | source.scope._functions,
+            context=source.scope.from_caller,
         )
 
     def _program(self, data: Any) -> Model:
@@ -152,7 +152,7 @@ class Generated:
                 cluster=None if model.mixed else [factor.name for factor in source.factors] or None,
                 random=traced.roles.random or None,
                 coords=coords,
-                dims=labels._named,
+                dims=labels.given_dims,
             )
 
         # The labels of levels are left out, since their number may change.

@@ -15,6 +15,7 @@ from ..families import Family, choose_family
 from ..priors import check_priors
 from ..sites import FormulaSites
 from .aliasing import Aliasing, find_aliasing
+from .bindings import wrapped_column
 from .columns import Columns, missing
 from .effects import Effects, check_identified, learn_effects
 from .groups import GroupSpec, index_groups
@@ -22,7 +23,7 @@ from .labels import is_factor, warn_of_near_duplicates
 from .layout import Layout, lay_out
 from .limits import MAX_COLUMNS
 from .response import read_counts, read_response, read_weights
-from .scope import Scope, wrapped_column
+from .scope import Scope
 from .source import FormulaSource, Level, sum_offsets
 from .syntax import Node, name_node
 from .tables import Table

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..design import Grouping
+from .bindings import wrapped_column
 from .groups import GroupIndex, example_rows, interact
 from .labels import spell_all
-from .scope import wrapped_column
 from .syntax import Node
 
 

@@ -10,10 +10,11 @@ import pandas as pd
 
 from ...cautions import quoted
 from ..families import Family
+from .bindings import matrix_column
 from .columns import Columns, as_numbers, refuse_numbers_as_text
 from .functions import Contrasted
 from .labels import codes_and_levels, is_factor, looks_numeric, spell_all
-from .scope import Scope, matrix_column
+from .scope import Scope
 from .syntax import Node
 
 # A proportion that was printed to a few digits gives a count only this nearly.

@@ -13,13 +13,14 @@ from ...cautions import counted, quoted, warn
 from ..description import NewRows
 from ..design import Design
 from .aliasing import Aliasing
+from .bindings import matrix_column, storable
 from .columns import Columns, as_numbers, missing
 from .copies import label_column, relabel_copies
 from .effects import Effects
 from .groups import GroupIndex
 from .layout import Layout
 from .response import Response, read_counts, read_weights
-from .scope import Scope, matrix_column, storable
+from .scope import Scope
 from .syntax import Node
 from .tables import Table
 from .variables import Variable

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ...cautions import quoted
+from .bindings import matrix_column
 from .columns import Columns, as_numbers, refuse_numbers_as_text
 from .functions import Contrasted
 from .labels import codes_and_levels, is_factor, match, spell, spell_all
 from .limits import MAX_COLUMNS
-from .scope import Scope, Value, matrix_column
+from .scope import Scope, Value
 from .syntax import Node
 
 

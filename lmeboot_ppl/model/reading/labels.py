@@ -23,16 +23,18 @@ class SiteLabels:
                 )
         self._sites = survey.latent | survey.deterministic
         self.given = {name: _labels(name, labels) for name, labels in (coords or {}).items()}
-        self._named = {
+        self.given_dims = {
             site: [own] if isinstance(own, str) else list(own) for site, own in (dims or {}).items()
         }
-        if unknown := [site for site in self._named if site not in (*self._sites, survey.response)]:
+        if unknown := [site for site in self.given_dims if site not in (*self._sites, survey.response)]:
             raise ValueError(f"dims names {unknown[0]!r}, which is no site. The sites: {list(self._sites)}.")
         self.dims: dict[str, tuple[str, ...]] = {}
         self.coords: dict[str, np.ndarray] = {}
         for name, site in self._sites.items():
-            if len(self._named.get(name, ())) > len(site.shape):
-                raise ValueError(f"dims gives {name!r} {self._named[name]}, but its shape is {site.shape}.")
+            if len(self.given_dims.get(name, ())) > len(site.shape):
+                raise ValueError(
+                    f"dims gives {name!r} {self.given_dims[name]}, but its shape is {site.shape}."
+                )
             self.dims[name] = ()
             for axis, size in enumerate(site.shape):
                 self._add(name, self.axis_name(name, axis) or f"{name}_dim_{axis}", size)
@@ -40,7 +42,7 @@ class SiteLabels:
     def axis_name(self, site: str, axis: int) -> str | None:
         """What the user calls an axis, in `dims` or else by its plate."""
         original = site.removesuffix("_decentered").removesuffix("_base")
-        named = self._named.get(site) or self._named.get(original, [])
+        named = self.given_dims.get(site) or self.given_dims.get(original, [])
         return (named[axis] if axis < len(named) else None) or self._sites[site].plates[axis]
 
     def _add(self, site: str, dimension: str, size: int) -> None:
