@@ -1,4 +1,4 @@
-"""Robust fits. The R packages are not in Debian, so their CPU seconds come from another run and machine."""
+"""Robust fits. The R packages are not in Debian, so their CPU seconds come from another run."""
 
 import sys
 from functools import partial
