@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from scipy.special import digamma
 
 from ..compilation import power_of_two
 from ..model.design import Design
@@ -98,18 +99,19 @@ class GLMEngine(Engine):
         if by_pearson:
             phi, exact = self._pearson(pooled, by_row, scores, rank)
             status[exact & np.isin(status, (Status.OK, Status.LOST_LEVEL))] = Status.CONSTANT_RESPONSE
-            kernel, covariance = (
-                _total(pooled.counts, likelihood.kernel(by_row, pooled.y, w, phi)),
-                bread * phi,
-            )
+            # A likelihood ratio needs the maximum, which is not at Pearson's estimate.
+            at_unit = _total(pooled.counts, likelihood.kernel(by_row, pooled.y, w, 1.0))
+            best = _likeliest_dispersion(family.name, -at_unit, pooled.counts, w)
+            kernel, covariance = at_unit / best, bread * phi
         else:
-            phi, covariance = inner * np.ones(count), bread
+            best = phi = inner * np.ones(count)
+            covariance = bread
             kernel = likelihood.kernel(eta, cells.y, cells.w, inner).sum(axis=0)
         if self._robust_errors:
             covariance = self._sandwich(resamples, scores, bread, rank)
         deviance = np.full(count, np.nan)
         if not family.name.startswith("quasi"):
-            deviance = -2 * (kernel + _total(pooled.counts, likelihood.rest(pooled.y, w, phi)))
+            deviance = -2 * (kernel + _total(pooled.counts, likelihood.rest(pooled.y, w, best)))
 
         beta, vcov = pool.basis.coefficients(gamma, covariance)
         parameters = Parameters(loss.blank(beta), loss.blank(vcov), scale_of(family, phi), ())
@@ -161,6 +163,20 @@ def screened_ascent(
     if design.family.name.endswith("poisson"):
         status[~(pooled.cells.y * pooled.cells.w).any(axis=0)] = Status.CONSTANT_RESPONSE
     return ascent, status
+
+
+def _likeliest_dispersion(family: str, misfit: np.ndarray, counts: np.ndarray, w: np.ndarray) -> np.ndarray:
+    """`misfit` is half the sum of the unit deviances."""
+    phi = 2 * misfit / counts.sum(axis=0)
+    if family == "gamma":
+        if (w == w[0]).all():
+            counts, w = counts.sum(axis=0, keepdims=True), w[:1]
+        # The sum is nearly proportional to phi, so each round gains a digit, and the deviance two.
+        for _ in range(8):
+            shape = w / phi
+            gap = np.where(shape > 1e7, 0.5 / shape, np.log(shape) - digamma(shape))
+            phi = phi * misfit / _total(counts, w * gap)
+    return phi
 
 
 def _total(counts: np.ndarray, values: np.ndarray) -> np.ndarray:

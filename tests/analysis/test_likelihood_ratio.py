@@ -105,3 +105,11 @@ def test_nesting_is_judged_by_the_numbers(full, reduced, nested):
 def test_refusals(reduced, scheme, message):
     with pytest.raises(ValueError, match=message):
         lb.bootstrap_lrt(fit("x + (1 | g)"), reduced(), scheme, B=9)
+
+
+def test_a_gamma_variance_of_zero_gains_nothing_over_the_glm():
+    rng = np.random.default_rng(3)
+    y = np.tile(rng.gamma(0.5, size=6), 20)  # groups that are all alike
+    data = DATA.assign(g=np.arange(120) // 6, y=y)
+    test = lb.bootstrap_lrt(*(fit(right, data, family="gamma") for right in ("(1 | g)", "1")), B=40, seed=1)
+    assert test.statistic == 0 and test.p_value == 1 and (test.null == 0).mean() > 0.3

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from dense import random_frame
-from scipy.optimize import linprog
+from scipy.optimize import linprog, minimize_scalar
 from scipy.special import expit
 from scipy.stats import norm
 from support import assert_could_be_quantile, assert_replicates_are_fresh_fits, draws, shared_data
@@ -58,8 +58,11 @@ def test_agrees_with_statsmodels(family, link):
     for site, value in {"sigma": np.sqrt(pearson), "shape": 1 / pearson, "dispersion": pearson}.items():
         assert site not in fit.params or fit.params[site].item() == pytest.approx(value, rel=1e-6)
     assert ("sigma" in fit.params) == (family == "gaussian")
-    if family in ("poisson", "gamma", "inverse_gaussian"):
+    if family == "poisson":
         assert fit.deviance == pytest.approx(-2 * theirs.llf, abs=1e-6)
+    elif family in ("gamma", "inverse_gaussian") or (family, link) == ("gaussian", "log"):
+        lowest = minimize_scalar(lambda t: -2 * theirs.llf_scaled(np.exp(t)), np.log(pearson) + np.r_[0, 1])
+        assert fit.deviance == pytest.approx(lowest.fun, abs=1e-6)
 
 
 def test_negative_binomial_agrees_with_statsmodels():
