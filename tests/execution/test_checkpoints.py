@@ -3,7 +3,10 @@ import json
 import os
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
+from numpyro import deterministic, sample
+from program_support import POSITIVE, WIDE, sleepstudy
 
 import lmeboot_ppl as lb
 from lmeboot_ppl.run import Run
@@ -148,3 +151,17 @@ def test_another_study_is_refused_by_name(fit, tmp_path):
     for change in ({"generate": lb.Departure(errors="heavy")}, {"level": 0.9}, {"methods": "ML"}):
         with pytest.raises(ValueError, match=f"differs in: {next(iter(change))}"):
             lb.coverage(fit, **study | change)
+
+
+def test_a_study_of_an_edited_program_is_refused(tmp_path):
+    def study(factor):
+        def with_statistic(g, x, y):
+            b = sample("b", WIDE)
+            deterministic("scaled", factor * b)
+            sample("y", dist.Normal(b * x, sample("sigma", POSITIVE)), obs=y)
+
+        return lb.coverage(lb.fit(with_statistic, sleepstudy()), [], n_sim=2, seed=1, checkpoint=tmp_path)
+
+    assert study(1).intervals().equals(study(1).intervals())
+    with pytest.raises(ValueError, match="differs in: estimates"):
+        study(10)

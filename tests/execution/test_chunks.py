@@ -2,15 +2,19 @@ import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 
+import cloudpickle
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from program_support import SCHOOLS, eight_schools, sleepstudy
 from threadpoolctl import threadpool_info, threadpool_limits
 
+import lmeboot_ppl as lb
 from lmeboot_ppl.execution import chunks, run_chunks, split, worker
 from lmeboot_ppl.execution.identity import digest
 from lmeboot_ppl.execution.packing import pack, unpack
+from lmeboot_ppl.run import Run
 
 CHUNKS = [range(k, k + 1) for k in range(40)]
 
@@ -103,3 +107,14 @@ def test_a_function_is_known_by_its_code_and_the_values_that_it_reads():
     assert digest(above(np.arange(3.0))) != digest(above(np.arange(3.0) + 1))
     assert digest(lambda x: x + 1) != digest(lambda x: x - 1)
     assert digest(np.array([1e-60])) == digest(np.array([1e-60 * (1 + 1e-14)])) != digest(np.array([2e-60]))
+
+
+@pytest.mark.parametrize(
+    ("model", "data"),
+    [("y ~ x + (1 | g)", sleepstudy()), (eight_schools, SCHOOLS)],
+    ids=["design", "general"],
+)
+def test_an_engine_with_compiled_code_can_be_sent(model, data):
+    run = Run(lb.fit(model, data, method="MAP"), None, 4, 1)
+    sent = cloudpickle.loads(cloudpickle.dumps(run.refit))
+    np.testing.assert_array_equal(sent(range(4)).deviance, run.refit(range(4)).deviance)

@@ -228,6 +228,8 @@ def _identity(study: Study, runs: list[Run], fit: Fit, n_sim: int) -> dict[str, 
         "statistic": digest(study.statistic, *(job.get("statistic") for job in jobs[:1] if study.statistic)),
         "posterior": posteriors and digest(*sorted((posteriors.lengths | posteriors.nuts).items())),
         "terms": study.terms,
+        # Two programs of one design can mean different things by their sites.
+        "estimates": digest(*(site.values.astype(np.float32) for site in fit.params.values())),
         "types": study.types,
         "level": study.level,
         "n_sim": n_sim,

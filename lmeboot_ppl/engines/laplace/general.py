@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,11 +13,12 @@ from ...compilation import power_of_two
 from ...model.design import Design
 from ...model.parameters import Parameters
 from ...model.reading.density import Density
-from ...model.reading.traced import in_tiles
+from ...model.reading.traced import Values, in_tiles
 from ...model.resamples import Copies, Resamples, Responses, Rows
 from ..base import Estimates, Status
 from ..descent import Evaluation
 from ..estimability import Grams, RankLoss
+from .curves import curve_start
 from .marginal import Marginal, Sample
 from .search import Axes, Criterion, Found, Search
 from .sitewise import SitewiseEngine, Spread, axes_of, spread_of
@@ -35,13 +37,15 @@ class LaplaceEngine(SitewiseEngine):
                 "method='ML'."
             )
         self._density, self._marginal = density, Marginal(density, method)
-        self._evaluate = density.compiled(self._marginal.evaluate, method)
         cells = max(design.nobs, density.slots.size) * (len(density.slots) + self._marginal.inner)
         self._width, self._tries = power_of_two(2**15, cells, 16), 3 if cells < 100_000 else 1
 
     @property
     def chunk_size(self) -> int:
         return min(256, 16 * self._width)
+
+    def _evaluate(self, *arguments: Any) -> Any:
+        return self._density.compiled(self._marginal.evaluate, self.method)(*arguments)
 
     def _axes(self) -> Axes:
         return axes_of(self._marginal.space, self._density.fixed, self._marginal.outer)
@@ -55,7 +59,7 @@ class LaplaceEngine(SitewiseEngine):
         return self._marginal.basis.R @ density.linear.beta(density.program.ordinary, np)
 
     def _starts(self) -> np.ndarray:
-        """The priors' means, and unit values, each also with the SDs at the size of the residuals."""
+        """The priors' means and unit values, also with the SDs at the size of the residuals; and a curve."""
         density, marginal, program = self._density, self._marginal, self._density.program
         space, rng = marginal.space, np.random.default_rng(0)
         coefficients = density.linear.values(marginal.basis.inverse @ self._gamma)
@@ -65,14 +69,18 @@ class LaplaceEngine(SitewiseEngine):
             for name, domain in space.domains.items()
             if domain.kind == "box" and name not in density.fixed and (domain.lower == 0).all()
         }
+
+        def start(point: Values, gamma: np.ndarray) -> np.ndarray:
+            # A coefficient of exactly zero can switch off what it multiplies.
+            t = space.coordinates(point)
+            return np.r_[t + (t == 0) * rng.uniform(1e-4, 1e-3, len(t)), gamma[: marginal.outer]]
+
         points = [program.guess, program.ordinary, program.guess | sized, program.ordinary | sized]
-        starts = [space.coordinates(point | own) for own in (coefficients, {}) for point in points]
-        # A coefficient of exactly zero can switch off what it multiplies.
-        starts = [
-            np.r_[t + (t == 0) * rng.uniform(1e-4, 1e-3, len(t)), self._gamma[: marginal.outer]]
-            for t in starts
-        ]
-        return np.array(starts[: len(points) * (1 + (self.method == "MAP"))]).T
+        owns = (coefficients, {}) if self.method == "MAP" else (coefficients,)
+        starts = [start(point | own, self._gamma) for own in owns for point in points]
+        if curve := curve_start(density, self.design.y / np.maximum(self.design.weights, 1)):
+            starts.append(start(curve, marginal.basis.R @ density.linear.beta(curve, np)))
+        return np.array(starts).T
 
     def _loss(self, resamples: Resamples) -> RankLoss:
         basis, p = self._marginal.basis, len(self._gamma)
@@ -162,12 +170,18 @@ class LaplaceEngine(SitewiseEngine):
 
     def fit(self) -> Estimates:
         search, estimates = self._first
-        values, vectors = np.linalg.eigh(search.hessian)
+        # Beside a variance of zero, other variance parameters may well have no effect.
+        judged = search.axes.effect | ~estimates.singular[0]
+        values, vectors = np.linalg.eigh(search.hessian[np.ix_(judged, judged)])
         flat = np.abs(vectors[:, np.abs(values) < 1e-5]).max(axis=1, initial=0) > 0.1
-        if flat.any() and not estimates.singular[0]:
+        if flat.any():
             owners = [*self._marginal.space.owners, *["the coefficients"] * self._marginal.outer]
-            names = ", ".join(dict.fromkeys(np.array(owners)[flat]))
-            warn(f"The data hardly identify {names}: the criterion is flat, and other values fit as well.")
+            names = ", ".join(dict.fromkeys(np.array(owners)[judged][flat]))
+            warn(
+                f"The data hardly identify {names}: the criterion is flat, and other values fit as well. "
+                "Check the printed roles of the sites. For a curve, centre the priors on plausible values, "
+                "since the search starts there."
+            )
         return estimates
 
     def effects(self, parameters: Parameters, y: np.ndarray) -> tuple[np.ndarray, ...]:

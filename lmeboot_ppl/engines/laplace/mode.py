@@ -46,10 +46,16 @@ class ModeEngine(SitewiseEngine):
         mixed = LinearLikelihood if design.family.linear else MixedLikelihood
         self._likelihood = mixed(design, "ML") if design.random else PlainLikelihood(design)
         self._tries = 2 if design.nobs < 10_000 else 1
-        sites = model.sites
+        self._read_priors()
+
+    def _read_priors(self) -> None:
+        sites = self._model.sites
         self._space, self._terms, self._guess = (
-            _of_program(sites) if isinstance(sites, ProgramSites) else _of_formula(model)
+            _of_program(sites) if isinstance(sites, ProgramSites) else _of_formula(self._model)
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_terms"}  # compiled code
 
     @property
     def chunk_size(self) -> int:
@@ -81,6 +87,8 @@ class ModeEngine(SitewiseEngine):
 
     def _criterion(self, resamples: Resamples) -> Criterion:
         deviance = self._likelihood.deviance(resamples)
+        if "_terms" not in vars(self):
+            self._read_priors()
 
         def criterion(t: np.ndarray, sets: np.ndarray) -> Evaluation:
             (jacobian, tilt), (at, prior) = in_tiles(self._terms, self._width, t.T)

@@ -23,17 +23,30 @@ def mean_parameters(program: Traced) -> list[str]:
     point = {name: program.ordinary[name] for name in program.roles.parameters}
     base, other = program.probe(point)["location"], program.jittered(point, np.random.default_rng(1), 0.5)
     near = {name: 0.9 * point[name] + 0.1 * other[name] for name in point}
+
+    def moves_nearby(name: str) -> bool:
+        found = (program.probe(point, {name: moved[name]})["location"] for moved in (near, other))
+        return any(not np.allclose(location, base, 1e-13, 0, equal_nan=True) for location in found)
+
+    def moves_at(landmark: Values, name: str) -> bool:
+        first, second = (program.probe(landmark, own)["location"] for own in ({}, {name: near[name]}))
+        return differ(first, second, 1e-6)
+
+    location = program.graph.outputs["location"]
+    curved = program.graph.bends(location, point)
     return [
         name
         for name in point
-        if name in program.graph.outputs["location"].sites
-        and any(
-            not np.allclose(
-                program.probe(point, {name: moved[name]})["location"], base, 1e-13, 0, equal_nan=True
-            )
-            for moved in (near, other)
-        )
+        if name in location.sites
+        and (moves_nearby(name) or (curved and any(moves_at(at, name) for at in program.landmarks)))
     ]
+
+
+def differ(first: np.ndarray, second: np.ndarray, tolerance: float) -> bool:
+    """Relative to the largest entry, and leaving out those that overflowed."""
+    both = np.isfinite(first) & np.isfinite(second)
+    size = max(np.abs(first[both]).max(initial=0), 1e-100)
+    return not np.allclose(first[both], second[both], 0, tolerance * size)
 
 
 class Predictor:

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from ..design import block_slices
 from ..parameters import Parameters
 from ..resamples import repeat_with_rank
-from .coefficients import LINEAR_DOMAINS, Coefficients, Predictor
+from .coefficients import LINEAR_DOMAINS, Coefficients, Predictor, differ
 from .factors import Factor
 from .labels import SiteLabels
 from .levels import Levels, links
@@ -173,11 +173,13 @@ def _linear_sites(program: Traced, fixed: list[str]) -> list[str]:
         if not free or name in elsewhere or graph.bends(location, [*names, name]):
             continue
         zero, direction = {name: np.zeros(domain.shape)}, rng.normal(size=domain.shape)
-        first, second = (
-            Predictor(program, "identity", point | zero).along(name, direction)
-            for point in (program.ordinary, other | program.noise(rng))
-        )
-        if np.allclose(first, second, 1e-11, 1e-11 * np.abs(first).max()):
+        points = [program.ordinary, other | program.noise(rng), *program.landmarks]
+        with np.errstate(all="ignore"):
+            first, second, *rest = (
+                Predictor(program, "identity", point | zero).along(name, direction) for point in points
+            )
+        nearby = np.allclose(first, second, 1e-11, 1e-11 * np.abs(first).max())
+        if nearby and not any(differ(first, far, 1e-6) for far in rest):
             names.append(name)
     return names
 

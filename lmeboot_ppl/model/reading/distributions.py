@@ -102,6 +102,8 @@ def response_parts(fn: Any) -> tuple[str, dict[str, Any]]:
     if kind in (dist.Gamma, dist.GammaPoisson, dist.NegativeBinomial2):
         name = "gamma" if kind is dist.Gamma else "negative_binomial"
         return name, {"location": fn.concentration / fn.rate, "spread": fn.concentration}
+    if isinstance(fn, dist.CategoricalProbs | dist.CategoricalLogits):  # ordinal ones too
+        return "", {"location": fn.probs @ jnp.arange(fn.probs.shape[-1], dtype=float)}
     if kind is dist.Exponential:
         return "", {"location": 1 / fn.rate}
     return "", {"location": fn.loc if hasattr(fn, "loc") else mean_or_nan(fn)}

@@ -76,6 +76,10 @@ class Graph:
             if equation.primitive.name in _CALLS:
                 inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
                 results = self._inline(inner, list(inputs))
+            elif equation.primitive.name == "mul" and any(map(_is_zero, inputs)):
+                # `LocScaleReparam(0)` subtracts 0 * loc from its noise, which is no dependence on loc.
+                kind = equation.outvars[0].aval
+                results = [Node(kind.shape, known=np.zeros(kind.shape, kind.dtype))]
             else:
                 sites = sites_of(inputs)
                 results = [
@@ -126,6 +130,20 @@ def sites_of(nodes: Any) -> frozenset[str]:
     return frozenset().union(*(node.sites for node in jax.tree.leaves(nodes)))
 
 
+def _is_zero(node: Node) -> bool:
+    if node.equation is not None:
+        return node.operation in _RESHAPES and all(map(_is_zero, node.inputs))
+    return not node.sites and node.size == 1 and not np.any(node.known)
+
+
+def has_small_factor(node: Node, size: int) -> bool:
+    """Whether an array is a multiple of one that varies and has fewer elements, such as an SD."""
+    if not node.sites or node.size < size:
+        return bool(node.sites)
+    passes = node.operation in (*_RESHAPES, *_PRODUCTS, "div", "gather", "select_n")
+    return passes and any(has_small_factor(operand, size) for operand in node.inputs)
+
+
 def _unscaled(node: Node) -> Node:
     """A constant multiple of an array is no other function of the sites."""
     varying = [operand for operand in node.inputs if operand.sites]
@@ -162,10 +180,10 @@ def _before_wrapping(node: Node) -> np.ndarray:
     if node.operation == "select_n" and node.inputs[0].operation == "lt":
         written = node.inputs[0].inputs[0]
         if written is node.inputs[1] and node.inputs[2].operation == "add":
-            return written.value()
+            return written.value().astype(np.int64)
     if node.operation in _RESHAPES:
         inputs = [_before_wrapping(operand) for operand in node.inputs]
         if len(inputs) == 1 and inputs[0].size == node.size:
             return inputs[0].reshape(node.shape)
         return np.asarray(node.equation.primitive.bind(*inputs, **node.equation.params))
-    return node.value()
+    return node.value().astype(np.int64)

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...cautions import quoted, warn
 from .distributions import innermost, mask_of, unwrap
-from .graph import Graph, sites_of
+from .graph import Graph, has_small_factor, sites_of
 from .survey import Survey, Unreadable, execute, placeholder
 
 
@@ -38,9 +39,8 @@ def assign_roles(
         inner = {name: jax.tree.leaves(innermost(trace[name]["fn"])) for name in sampled}
         whole = {name: jax.tree.leaves(unwrap(trace[name]["fn"])) for name in sampled}
         # A distribution of the user's own may keep its parameters outside its pytree.
-        whole[found.response].append(
-            unwrap(trace[found.response]["fn"]).log_prob(jnp.zeros(found.observed.shape) + 1)
-        )
+        ones = jnp.ones(found.observed.shape, int if found.discrete else float)
+        whole[found.response].append(unwrap(trace[found.response]["fn"]).log_prob(ones))
         mask = mask_of(trace[found.response]["fn"], found.observed.shape)
         return whole, inner, mask, {name: trace[name]["value"] for name in found.deterministic}
 
@@ -114,17 +114,21 @@ def _detect(
 
     def is_noise(name: str) -> bool:
         site = latent[name]
-        return site.standardised and not parents[name] and not np.any(np.nan_to_num(site.guess))
+        centred = np.nan_to_num(site.guess) if site.standardised else site.guess  # Cauchy's has no mean
+        return bool(site.prior) and not parents[name] and not np.any(centred)
 
+    certain, doubtful = set[str](), set[str]()
     for operand, multiplier in graph.products(paths):
         if operand.sites & multiplier.sites or not all(map(is_noise, operand.sites)):
             continue
         largest = max((latent[other].size for other in multiplier.sites if is_noise(other)), default=0)
+        by_sd = has_small_factor(multiplier, found.observed.size)
         for name in operand.sites:
             # A coefficient under a vague prior that multiplies a curve is no standardised effect.
-            plausible = np.all(latent[name].scale == 1) or multiplier.size < found.observed.size
+            plausible = by_sd or np.all(latent[name].scale == 1)
             if plausible and latent[name].size > max(largest, 1) and not graph.bends(operand, [name]):
                 scales.setdefault(name, set()).update(multiplier.sites)
+                (certain if by_sd else doubtful).add(name)
 
     indexed = sites_of([lookup.inputs[0] for lookup in graph.lookups(paths)])
     chosen = set()
@@ -138,6 +142,12 @@ def _detect(
             is_random = not conjugate or any(length in shape for length in site.shape)
         if is_random:
             chosen.add(name)
+    if guessed := sorted(chosen & doubtful - certain):
+        warn(
+            f"We took {quoted(guessed)} as random effects only for their prior's SD of 1: what multiplies "
+            "them could be their SD, or a curve of which they are coefficients. To settle it, name all "
+            "random effects in `random=`."
+        )
     # An SD or a correlation with a hyperprior is still a parameter.
     return {
         name

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -35,7 +35,7 @@ class ProgramSource:
     index: pd.Index  # of all observations, in use or not
     original: Design
     factors: Sequence[Factor]  # those of the random sites, or the clusters
-    _rows_verified: bool = False
+    _verified: set[bool] = field(default_factory=set)
 
     @property
     def traced(self) -> Traced:
@@ -51,6 +51,10 @@ class ProgramSource:
     @property
     def response(self) -> str:
         return self.traced.survey.response
+
+    @property
+    def response_columns(self) -> tuple[str, ...]:
+        return () if self.table.response is None else (label(self.table.response),)
 
     @cached_property
     def frame(self) -> pd.DataFrame:
@@ -139,8 +143,9 @@ class ProgramSource:
         return new
 
     def _verify_rows(self, arguments: Mapping[str, Any], design: Design, rows: np.ndarray) -> None:
-        """Once: give each copy of a level its source's effect, and every row must keep its density."""
-        if self._rows_verified:
+        """Give each copy of a level its source's effect, and every row must keep its density."""
+        resized = len(rows) != len(self.index)  # which changes any argument that counts the rows
+        if resized in self._verified:
             return
         program, point = self.traced, dict(self.traced.ordinary)
         for _, first, _, factor in self._new_levels(design, rows):
@@ -150,13 +155,12 @@ class ProgramSource:
             found = survey(self.function, arguments)
             other = Traced(self.function, arguments, found, program.roles, np.arange(len(rows)))
             before, after = program.probe(program.ordinary), other.probe(point)
-            self._rows_verified = all(
-                np.allclose(after[k], before[k][rows], 1e-9) for k in ("location", "spread")
-            )
+            same = all(np.allclose(after[k], before[k][rows], 1e-9) for k in ("location", "spread", "trials"))
         except Exception as error:  # the user's code, on arguments that it may not accept
             raise self._no_rows() from error
-        if not self._rows_verified:
+        if not (same and np.allclose(other.y, design.y, 1e-6, 0)):
             raise self._no_rows()
+        self._verified.add(resized)
 
     def _no_rows(self) -> ValueError:
         return ValueError(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,6 +15,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 
+from ...compilation import TRACING
 from ..domains import Domain, base_constraint
 from .distributions import (
     innermost,
@@ -28,9 +28,6 @@ from .distributions import (
 )
 
 Message = dict[str, Any]
-
-# NumPyro keeps one stack of handlers for all threads.
-_TRACING = threading.RLock()
 
 
 class Unreadable(ValueError):
@@ -88,7 +85,7 @@ def execute(
     function: Callable[..., Any], arguments: Mapping[str, Any], choose: Callable[[Message], Any]
 ) -> dict[str, Message]:
     """The program's trace, where `choose` gives each open site its value, or None to leave it to NumPyro."""
-    with _TRACING, handlers.block(), handlers.trace() as trace, handlers.seed(rng_seed=0), _Intercept(choose):
+    with TRACING, handlers.block(), handlers.trace() as trace, handlers.seed(rng_seed=0), _Intercept(choose):
         function(**arguments)
     return trace
 

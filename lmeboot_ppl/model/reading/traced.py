@@ -199,6 +199,24 @@ class Traced(Compiled):
         points = [point | self.noise(rng, 0.1) for point in points]
         return max(points, key=lambda point: np.isfinite(self.probe(point)["density"]).sum())
 
+    @cached_property
+    def landmarks(self) -> list[dict[str, np.ndarray]]:
+        """Parameters of all magnitudes, since their units are unknown, and a curve may be flat near 1."""
+        rng, names = np.random.default_rng(4), self.roles.parameters
+        alike = np.repeat(np.arange(-6.0, 7), 4)[:, None] + rng.uniform(-0.7, 0.7, (52, len(names)))
+        points = [{name: 1.01 * self.guess[name] for name in names}]
+        for powers in (*alike, *rng.uniform(-6, 6, (20, len(names)))):
+            signs = [rng.choice([-1, 1]) if self.domain(name).unbounded else 1 for name in names]
+            factors = dict(zip(names, signs * 10**powers, strict=True))
+            points.append({name: self.ordinary[name] * factors[name] for name in names})
+
+        def inside(name: str, value: np.ndarray) -> np.ndarray:
+            domain = self.domain(name)
+            within = (domain.lower < value.ravel()) & (value.ravel() < domain.upper) & (domain.kind == "box")
+            return np.where(within.reshape(domain.shape), value, self.ordinary[name])
+
+        return [{name: inside(name, np.asarray(x)) for name, x in point.items()} for point in points]
+
     def _statistics(self, batch: Values) -> dict[str, Any]:
         def one(values: Values) -> dict[str, Any]:
             trace = self.run({**self.origin, **values}).trace

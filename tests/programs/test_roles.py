@@ -1,0 +1,119 @@
+"""What a site is taken as must depend on neither its prior's centre nor the units of the data."""
+
+from contextlib import nullcontext
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import handlers, sample
+from numpyro.infer.reparam import LocScaleReparam
+from program_support import POSITIVE, WIDE, centred, sleepstudy
+from scipy import optimize, special
+
+import lmeboot_ppl as lb
+from lmeboot_ppl.model.reading import from_program
+
+
+def test_decentred_nested_effects_around_a_mean_whose_prior_is_not_at_zero():
+    def program(cask, batch_of, y):
+        sd = sample("sd", POSITIVE.expand([3]))
+        batches = sample("batches", dist.Normal(sample("mu", dist.Normal(50, 10)), sd[0]).expand([10]))
+        casks = sample("casks", dist.Normal(batches[batch_of], sd[1]))
+        sample("y", dist.Normal(casks[cask], sd[2]), obs=y)
+
+    decentred = handlers.reparam(program, dict.fromkeys(["batches", "casks"], LocScaleReparam(0)))
+    y = lb.load_dataset("Pastes").strength.to_numpy()
+    fit = lb.fit(decentred, {"cask": np.arange(60) // 2, "batch_of": np.arange(30) // 3, "y": y})
+    # lme4's fit of strength ~ (1 | batch/cask)
+    assert fit.deviance == pytest.approx(246.99075, abs=1e-4)
+    np.testing.assert_allclose(fit.params.sd**2, [1.6573, 8.4337, 0.678], rtol=1e-3)
+
+
+def scaled_by_tau(prior):
+    def program(g, x, y):
+        effects = sample("tau", POSITIVE) * sample("z", prior)
+        sample("y", dist.Normal(sample("mu", WIDE) + effects[g], sample("sigma", POSITIVE)), obs=y)
+
+    return program
+
+
+def test_a_scaled_random_walk_is_a_random_effect():
+    model = from_program(scaled_by_tau(dist.GaussianRandomWalk(1.0, 18)), sleepstudy())
+    assert model.design.terms == ("mu",)
+
+
+def test_fixed_effects_times_a_free_scale_are_reported_as_unidentified():
+    with pytest.warns(UserWarning, match="hardly identify.*tau"):
+        lb.fit(scaled_by_tau(dist.Normal(1, 1).expand([18])), sleepstudy(), method="ML")
+
+
+@pytest.mark.parametrize(("random", "doubt"), [(None, True), ([], False)])
+def test_a_unit_prior_on_the_coefficients_of_a_curve_is_a_doubt(random, doubt):
+    def program(g, x, y):
+        curve = sample("A", dist.Normal().expand([3]))[g % 3] * jnp.exp(sample("k", WIDE) * x)
+        sample("y", dist.Normal(curve, sample("sigma", POSITIVE)), obs=y)
+
+    with pytest.warns(UserWarning, match="took 'A' as random") if doubt else nullcontext():
+        assert ("A[0]" in from_program(program, sleepstudy(), random=random).design.terms) != doubt
+
+
+def test_a_curve_that_is_flat_near_unit_values_has_its_marginal_optimum():
+    def program(g, t, y):
+        height = sample("a", dist.Normal(sample("A", WIDE), sample("sd", POSITIVE)).expand([12]))
+        mean = sample("c", WIDE) + height[g] * jnp.exp(-sample("k", dist.HalfNormal(1)) * t)
+        sample("y", dist.Normal(mean, sample("sigma", POSITIVE)), obs=y)
+
+    rng, t = np.random.default_rng(0), np.array([50.0, 100, 200, 400, 600, 900])
+    y = 20 + rng.normal(100, 10, (12, 1)) * np.exp(-0.004 * t) + rng.normal(0, 3, (12, 6))
+
+    def deviance(logs):
+        c, A, k, sd, sigma = np.exp(logs)
+        curve = np.exp(-k * t)
+        V, r = sd**2 * np.outer(curve, curve) + sigma**2 * np.eye(6), y - c - A * curve
+        return 12 * np.linalg.slogdet(2 * np.pi * V)[1] + (r @ np.linalg.inv(V) * r).sum()
+
+    best = optimize.minimize(deviance, np.log([20, 100, 0.004, 10, 3]))
+    fit = lb.fit(program, {"g": np.arange(72) // 6, "t": np.tile(t, 12), "y": y.ravel()}, method="ML")
+    assert fit.deviance == pytest.approx(best.fun, abs=1e-6)
+    errors = (np.exp(best.x) * np.sqrt(2 * np.diag(best.hess_inv)))[:3]
+    np.testing.assert_allclose(fit.se[["c", "A", "k"]], errors, rtol=0.1)  # BFGS's Hessian is rough
+
+
+@pytest.mark.parametrize("dtype", ["int8", "int32"])
+def test_a_narrow_index_beside_a_constant_one(dtype):
+    data = sleepstudy() | {"g": sleepstudy()["g"].astype(dtype)}
+    assert lb.fit(centred, data).deviance == pytest.approx(1743.628272, abs=1e-5)
+
+
+def test_an_ordinal_response_is_at_the_laplace_optimum():
+    def program(g, x, y):
+        cuts = sample("cuts", dist.ImproperUniform(dist.constraints.ordered_vector, (), (2,)))
+        u = sample("u", dist.Normal(0, sample("sd", POSITIVE)).expand([18]))
+        sample("y", dist.OrderedLogistic(sample("b", WIDE) * x + u[g], cuts), obs=y)
+
+    data = sleepstudy() | {"y": np.digitize(sleepstudy()["y"], [270, 320])}
+    y = data["y"].reshape(18, 10)
+
+    def laplace(low, high, b, sd):
+        cuts, u = np.array([-np.inf, low, high, np.inf]), np.zeros(18)
+        for _ in range(100):
+            below, above = (special.expit(cuts[k] - b * np.arange(10) - u[:, None]) for k in (y, y + 1))
+            bend = (above * (1 - above) + below * (1 - below)).sum(axis=1) + 1 / sd**2
+            u += np.clip(((above + below - 1).sum(axis=1) - u / sd**2) / bend, -0.5, 0.5)
+        return (np.log(bend * sd**2) + u**2 / sd**2).sum() - 2 * np.log(above - below).sum()
+
+    fit = lb.fit(program, data)
+    at = np.r_[fit.params.cuts, fit.params.b, fit.params.sd]
+    assert fit.deviance == pytest.approx(laplace(*at), abs=1e-6)
+    assert all(laplace(*(at * (1 + step))) > fit.deviance for step in np.r_[np.eye(4), -np.eye(4)] * 1e-3)
+    boot = lb.bootstrap(fit, B=60, seed=1)
+    assert boot.failures.empty and boot.summary().se["b"] == pytest.approx(fit.se["b"], rel=0.35)
+
+
+def test_rows_cannot_be_written_back_where_the_program_standardises_the_response():
+    def program(g, x, y):
+        centred(g, x, (y - y.mean()) / y.std())
+
+    with pytest.raises(ValueError, match="not centred or scaled inside"):
+        lb.resample(lb.fit(program, sleepstudy()), "case", B=2, seed=1)[0]
