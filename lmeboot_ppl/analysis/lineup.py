@@ -115,7 +115,7 @@ def _residual_panel(fit: Fit, x: str | None, kind: str, residual: str) -> tuple[
         if x != "fitted":
             raise
         column = None
-    if column is not None and x == model.source.response:
+    if column is not None and x in (model.source.response, *model.source.response_columns):
         raise ValueError(
             f"{x!r} is the response, which would give the observed panel away. Choose a predictor."
         )

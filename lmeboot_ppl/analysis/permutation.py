@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..cautions import listing
+from ..model.formula.columns import missing
 from ..model.formula.tables import Table
 from ..results.significance import p_values, tally
 from ..run import checked_count
@@ -50,7 +51,8 @@ def permutation_test(
         raise ValueError(f"data has no column {listing(absent)}.")
     if len(set(names)) < len(names):
         raise ValueError("outcome, between, within and cluster must be different columns.")
-    frame = table.select(names).dropna()
+    frame = table.select(names).reset_index(drop=True)
+    frame = frame[~np.any([missing(frame[name], name) for name in names], axis=0)]
     if not pd.api.types.is_numeric_dtype(frame[outcome]) or np.isinf(frame[outcome].to_numpy(float)).any():
         raise ValueError(f"The outcome {outcome!r} must hold finite numbers.")
     pair = _chosen(frame[between], groups, "groups")

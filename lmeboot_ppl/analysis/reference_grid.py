@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..cautions import listing
+from ..cautions import listing, warn
 from ..model.description import Model, NewRows
 from ..model.formula.source import FormulaSource
 
@@ -37,7 +37,7 @@ def averaged_rows(model: Model, by: Any, at: Mapping[str, Any] | None) -> tuple[
             f"{listing(unknown) or 'none'}."
         )
     values = {
-        name: _values(model.column(name), name in source.categorical, name in names, (at or {}).get(name))
+        name: _values(source, model.column(name), name in names, (at or {}).get(name))
         for name in dict.fromkeys([*names, *source.predictors])
     }
     size, p = math.prod(map(len, values.values())), len(model.design.terms)
@@ -53,7 +53,7 @@ def averaged_rows(model: Model, by: Any, at: Mapping[str, Any] | None) -> tuple[
     return labels, NewRows(X, offset, np.ones(count), (), (), labels.index)
 
 
-def _values(column: pd.Series, categorical: bool, shown: bool, given: Any) -> Sequence[Any]:
+def _values(source: FormulaSource, column: pd.Series, shown: bool, given: Any) -> Sequence[Any]:
     if given is not None:
         values = list(dict.fromkeys(np.asarray(given, dtype=object).ravel().tolist()))
         if not values:
@@ -61,9 +61,17 @@ def _values(column: pd.Series, categorical: bool, shown: bool, given: Any) -> Se
         return values
     own = column.drop_duplicates().sort_values()
     # A covariate with two values is an indicator, and its mean would weight them by their frequency.
-    if categorical or not pd.api.types.is_numeric_dtype(column) or len(own) <= 2:
+    if column.name in source.categorical or not pd.api.types.is_numeric_dtype(column) or len(own) <= 2:
         return own.array
     if not shown:
+        factors, cells = source.factors_from(str(column.name))
+        if cells is not None:
+            return source.frame[column.name].array[np.unique(cells, return_index=True)[1]]
+        if factors:
+            warn(
+                f"{column.name!r} is held at its mean, which picks one level of "
+                f"{listing([node.label for node in factors])}. To average over levels, give values in at=."
+            )
         return [column.mean()]
     if len(own) > _MAX_OWN_VALUES:
         raise ValueError(f"{column.name!r} is a covariate with {len(own)} values. Choose some with at=.")

@@ -36,6 +36,8 @@ class RandomTarget:
     def __init__(self, run: Run, replicates: Estimates, rows: NewRows, target: str) -> None:
         self._run, self._replicates, self._rows, self._target = run, replicates, rows, target
         self._check_scheme()
+        if target == "new_row":
+            _check_weights(rows.weights, run.model.design.family)
         fitted = run.fit._fitted
         self._Z, self._codes = self._levels()
         self.estimate = fixed_part(rows, fitted.parameters.beta)[0]
@@ -138,6 +140,13 @@ class RandomTarget:
         if self._target == "new_row" and self._run.model.design.family.linear:
             variance += parameters.scale[:, None] ** 2 / self._rows.weights[at]
         return variance
+
+
+def _check_weights(weights: np.ndarray, family: Family) -> None:
+    if family.binomial and ((weights < 1) | (np.abs(weights - np.round(weights)) > 1e-6)).any():
+        raise ValueError("A new row needs a whole number of trials, at least 1. Correct newdata.")
+    if (weights <= 0).any():
+        raise ValueError("A new row needs a positive weight. Correct newdata.")
 
 
 def _responses(run: Run, seed: int, chunk: range) -> Responses:

@@ -64,6 +64,10 @@ class Source(Protocol):
         """The label of the response."""
 
     @property
+    def response_columns(self) -> tuple[str, ...]:
+        """The columns of `frame` that a new response would replace."""
+
+    @property
     def frame(self) -> pd.DataFrame:
         """The rows in use, on their original index, with the columns that the model reads."""
 

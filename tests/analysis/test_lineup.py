@@ -53,3 +53,10 @@ def test_the_position_is_uniform_and_hidden():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         lb.lineup(lb.fit(FORMULA, DATA), **options)
+
+
+def test_a_column_behind_the_response_is_refused():
+    fit = lb.fit("I(y - x) ~ x + (1 | g)", DATA)
+    with pytest.raises(ValueError, match="'y' is the response"):
+        lb.lineup(fit, x="y")
+    assert len(lb.lineup(fit, x="x", n=2, seed=1).data) == 240

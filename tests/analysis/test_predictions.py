@@ -122,3 +122,34 @@ def test_refusals(tmp_path):
     ]:
         with pytest.raises(ValueError, match=message):
             result.predict(newdata, target=target)
+
+
+def test_marginal_means_average_over_a_computed_factor():
+    def means(term):
+        fit = lb.fit(f"y ~ treated + {term} + (1 | g)", DATA.assign(high=DATA.x > 0.5))
+        return lb.bootstrap(fit, B=100, seed=1).marginal_means("treated").estimate
+
+    np.testing.assert_allclose(means("factor(x > 0.5)"), means("high"))
+    with pytest.warns(UserWarning, match="'x' is held at its mean"):
+        means("x + factor(x > 0.5)")
+
+
+def test_a_function_that_has_changed_since_the_fit_is_refused():
+    knot = 0
+
+    def hinge(x):
+        return np.maximum(x - knot, 0)
+
+    fit = lb.fit("y ~ hinge(x) + (1 | g)", DATA)
+    np.testing.assert_allclose(fit.predict(DATA), fit.predict())
+    knot = 1
+    with pytest.raises(ValueError, match="no longer gives the values that were fitted"):
+        fit.predict(DATA)
+
+
+@pytest.mark.parametrize("size", [0, 2.5])
+def test_a_new_row_needs_whole_trials(size):
+    data = lb.load_dataset("cbpp").assign(share=lambda d: d.incidence / d["size"])
+    boot = lb.bootstrap(lb.fit("share ~ (1 | herd)", data, family="binomial", weights="size"), B=5, seed=1)
+    with pytest.raises(ValueError, match="whole number of trials"):
+        boot.predict({"size": [size]}, target="new_row")

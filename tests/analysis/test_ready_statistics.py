@@ -93,3 +93,12 @@ def test_permutations_by_time_point_and_subject():
         lb.permutation_test(DATA, "y", at=7, **options)
     with pytest.raises(ValueError, match="two groups"):
         lb.permutation_test(DATA, "y", between="g", within="x")
+
+
+def test_a_permutation_test_drops_blank_labels_under_any_index():
+    data = lb.load_dataset("sleepstudy").astype({"Subject": str}).assign(late=lambda d: d.Subject > "340")
+    messy = data.assign(Subject=data.Subject.mask(data.index < 30, " ")).set_index("Subject", drop=False)
+    options = {"between": "late", "within": "Days", "cluster": "Subject", "at": 9, "seed": 1}
+    pd.testing.assert_frame_equal(
+        *(lb.permutation_test(frame, "Reaction", **options) for frame in (messy, data[30:]))
+    )

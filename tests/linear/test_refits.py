@@ -105,7 +105,9 @@ def singular_frames():
     yield "correlation of one", sleep.assign(Reaction=(in_line + noise).ravel())
 
 
-@pytest.mark.parametrize(("kind", "data"), singular_frames(), ids=lambda x: x if isinstance(x, str) else "")
+@pytest.mark.parametrize(
+    ("kind", "data"), list(singular_frames()), ids=lambda x: x if isinstance(x, str) else ""
+)
 def test_every_scheme_runs_from_a_singular_fit(kind, data):
     fit = lb.fit(SLEEP, data)
     assert fit.singular

@@ -37,6 +37,7 @@ class Scope(Bindings):
         self._summaries: dict[Node, Any] = {}  # such as mean(x), as it was on the fitted rows
         self._evaluated: set[Node] = set()
         self._row_wise: dict[Node, bool] = {}
+        self._first: dict[Node, tuple[pd.DataFrame, np.ndarray]] = {}  # what foreign functions took and gave
 
     def evaluate(self, variable: Node, columns: Columns) -> Value:
         """A variable's finite or labelled value in every row."""
@@ -44,7 +45,10 @@ class Scope(Bindings):
             with np.errstate(all="ignore"):
                 value = self._value(variable, columns)
             self._evaluated.update(variable.walk())
-            return self._checked(value, variable, columns)
+            value = self._checked(value, variable, columns)
+            if variable not in self._first and self._is_foreign(variable):
+                self._first[variable] = (columns.frame, _comparable(value).copy())
+            return value
         except Warning:  # raised under a filter that makes warnings errors
             raise
         except Exception as error:  # the caller's own functions can raise anything
@@ -171,10 +175,16 @@ class Scope(Bindings):
             for node in variable.walk()
         )
 
+    def _is_foreign(self, variable: Node) -> bool:
+        return any(node.kind == "call" and not self._is_built_in(node) for node in variable.walk())
+
+    def has_changed(self, variable: Node) -> bool:
+        """Whether a function no longer gives what it gave the fit, as when it reads a global variable."""
+        return variable in self._first and not self._gives(variable, *self._first[variable])
+
     def is_row_wise(self, variable: Node, frame: pd.DataFrame) -> bool:
         """Whether a row's value stays the same among other rows. Foreign functions are put to the test."""
-        foreign = any(node.kind == "call" and not self._is_built_in(node) for node in variable.walk())
-        if foreign and variable not in self._row_wise:
+        if self._is_foreign(variable) and variable not in self._row_wise:
             frame = frame[list(self.reads[variable])]
             whole = _comparable(self.evaluate(variable, Columns(frame)))
             self._row_wise[variable] = all(

@@ -23,7 +23,7 @@ from .response import Response, read_counts, read_weights
 from .scope import Scope
 from .syntax import Node
 from .tables import Table
-from .variables import Variable
+from .variables import Factor, Variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +56,21 @@ class FormulaSource:
     @property
     def response(self) -> str:
         return self.outcome.node.label
+
+    @property
+    def response_columns(self) -> tuple[str, ...]:
+        given = {*self.predictors, self.weights, self.outcome.total_column}
+        return tuple(name for name in self.scope.reads[self.outcome.node] if name not in given)
+
+    def factors_from(self, name: str) -> tuple[list[Node], np.ndarray | None]:
+        """The fixed part's factors that read a column; and, if it serves nothing else, each row's cell."""
+        readers = [node for node in (*self.fixed.nodes, *self.offsets) if name in self.scope.reads[node]]
+        factors = [node for node in readers if isinstance(self.variables.get(node), Factor)]
+        if factors != readers or self.scope.columns_of(factors) != (name,):
+            return factors, None
+        columns = Columns(self.frame[[name]])
+        codes = [self.variables[node].read(self.scope.evaluate(node, columns)) for node in factors]
+        return factors, np.unique(codes, axis=1, return_inverse=True)[1].ravel()
 
     def column(self, name: str) -> pd.Series:
         """Any column of the data, used or not, on the rows of `frame`."""
@@ -142,6 +157,11 @@ class FormulaSource:
 
     def _new_columns(self, table: Table, nodes: list[Node]) -> Columns:
         for node in nodes:
+            if self.scope.has_changed(node):
+                raise ValueError(
+                    f"{node.label!r} no longer gives the values that were fitted. If a function reads a "
+                    "variable that has changed, pass that as an argument in the formula, and fit again."
+                )
             if not self.scope.is_row_wise(node, self.frame):
                 raise ValueError(
                     f"{node.label!r} depends on the other rows of the data, so it would mean something else "
