@@ -34,6 +34,7 @@ _KINDS = {
 }
 CORRELATIONS = ("correlation", "correlation_root", "pairs")
 COVARIANCES = ("covariance", "covariance_root")
+MAGNITUDES = 10.0 ** np.arange(-6, 6.5, 0.5)  # to try for a parameter whose unit is unknown
 
 
 def base_constraint(support: Any) -> Any:
@@ -93,6 +94,12 @@ class Domain:
         if self.kind == "ordered":
             return np.broadcast_to(np.arange(self.shape[-1]) - (self.shape[-1] - 1) / 2, self.shape).copy()
         return np.full(self.shape, 1 / self.shape[-1] if self.kind == "simplex" else 0.0)
+
+    @cached_property
+    def magnitudes(self) -> list[np.ndarray]:
+        """For a box, the values of `MAGNITUDES` and their negatives that lie inside."""
+        inside = [x for x in np.r_[MAGNITUDES, -MAGNITUDES] if ((self.lower < x) & (x < self.upper)).all()]
+        return [np.full(self.shape, x) for x in inside if self.kind == "box"]
 
     @cached_property
     def edges(self) -> np.ndarray:

@@ -30,6 +30,8 @@ class Parametric(Scheme):
     def obstacle(self, model: Model) -> str | None:
         if model.design.family.name.startswith("quasi"):
             return "a quasi family has no distribution to draw from"
+        if model.general is not None and model.general.program.family == "censored":
+            return "the program does not say which new values would be censored"
         return ignored_clusters(model)
 
     def sampler(self, fitted: Fitted, B: int) -> Sampler:

@@ -9,7 +9,7 @@ import pytest
 from numpyro import handlers, sample
 from numpyro.infer.reparam import LocScaleReparam
 from program_support import POSITIVE, WIDE, centred, sleepstudy
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import lmeboot_ppl as lb
 from lmeboot_ppl.model.reading import from_program
@@ -56,6 +56,72 @@ def test_a_unit_prior_on_the_coefficients_of_a_curve_is_a_doubt(random, doubt):
 
     with pytest.warns(UserWarning, match="took 'A' as random") if doubt else nullcontext():
         assert ("A[0]" in from_program(program, sleepstudy(), random=random).design.terms) != doubt
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_effects_in_a_loop_of_scalar_sites(centred):
+    def program(g, y):
+        mu, sd = sample("mu", WIDE), sample("sd", POSITIVE)
+        sites = [sample(f"a{j}", dist.Normal(mu, sd) if centred else dist.Normal()) for j in range(4)]
+        effects = jnp.stack([a if centred else mu + sd * a for a in sites])
+        sample("y", dist.Normal(effects[g], sample("sigma", POSITIVE)), obs=y)
+
+    data = {name: sleepstudy()[name][:40] for name in "gy"}
+    fit = lb.fit(program, data)
+    assert fit.deviance == pytest.approx(lb.fit("y ~ (1 | g)", data).deviance, abs=1e-6)
+    with pytest.raises(ValueError, match="in indexed arrays"):
+        lb.resample(fit, "case", B=2, seed=1)[0]
+
+
+def test_a_conjugate_prior_is_told_from_a_share_of_the_variance():
+    def program(g, x, y):
+        total, share = sample("total", POSITIVE), sample("share", dist.Beta(1, 1))
+        u = sample("u", dist.Normal(0, total * jnp.sqrt(share)).expand([18]))
+        sample("y", dist.Normal(sample("a", WIDE) + jnp.repeat(u, 10), total * jnp.sqrt(1 - share)), obs=y)
+
+    def conjugate(g, x, y):
+        sigma, X = sample("sigma", POSITIVE), np.column_stack([x**0, x])
+        sample("y", dist.Normal(X @ (2.5 * sigma * sample("b", dist.Normal().expand([2]))), sigma), obs=y)
+
+    expected = lb.fit("y ~ (1 | g)", sleepstudy()).deviance
+    assert lb.fit(program, sleepstudy()).deviance == pytest.approx(expected, abs=1e-6)
+    assert not from_program(conjugate, sleepstudy()).mixed
+
+
+def test_a_kernel_in_large_units_ties_its_effects_together():
+    def program(g, distance, y):
+        kernel = sample("sd", POSITIVE) ** 2 * jnp.exp(-distance / sample("range", dist.HalfCauchy(1)))
+        u = sample("u", dist.MultivariateNormal(jnp.zeros(20), kernel))
+        sample("y", dist.Normal(sample("a", WIDE) + u[g], sample("sigma", POSITIVE)), obs=y)
+
+    rng, g = np.random.default_rng(0), np.arange(60) // 3
+    distance = 1000.0 * np.abs(np.subtract.outer(np.arange(20), np.arange(20)))
+    y = np.linalg.cholesky(4 * np.exp(-distance / 4000))[g] @ rng.normal(size=20) + rng.normal(0, 0.5, 60)
+
+    def deviance(p):
+        V = p[1] ** 2 * np.exp(-distance / np.exp(p[2]))[g][:, g] + p[3] ** 2 * np.eye(60)
+        return -2 * stats.multivariate_normal.logpdf(y, np.full(60, p[0]), V)
+
+    fit = lb.fit(program, {"g": g, "distance": distance, "y": y}, method="ML")
+    assert fit.deviance == pytest.approx(optimize.minimize(deviance, [0, 2, 8, 0.5]).fun, abs=1e-5)
+    with pytest.raises(ValueError, match="tie all rows together"):
+        lb.bootstrap(fit, "case")
+
+
+@pytest.mark.skipif(not hasattr(dist, "LeftCensoredDistribution"), reason="this NumPyro cannot censor")
+def test_a_censored_response_is_resampled_but_not_drawn():
+    def program(g, x, y):
+        latent = dist.Normal(sample("a", WIDE) + sample("b", WIDE) * x, sample("sigma", POSITIVE))
+        sample("y", dist.LeftCensoredDistribution(latent, y < 260), obs=np.maximum(y, 260))
+
+    def deviance(p):
+        latent = stats.norm(p[0] + p[1] * sleepstudy()["x"], p[2])
+        return -2 * np.where(y < 260, latent.logcdf(260), latent.logpdf(y)).sum()
+
+    fit, y = lb.fit(program, sleepstudy()), sleepstudy()["y"]
+    np.testing.assert_allclose(fit.fixef, optimize.minimize(deviance, [250, 10, 50]).x[:2], rtol=1e-4)
+    with pytest.raises(ValueError, match=r"would be censored.*'case'"):
+        lb.bootstrap(fit, "parametric")
 
 
 def test_a_curve_that_is_flat_near_unit_values_has_its_marginal_optimum():

@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.domains import Domain
+from ...model.domains import MAGNITUDES
 from ...model.reading.density import Density, row_means
 from ...model.reading.traced import Traced, Values
 
 _MOST_COORDINATES = 30  # slopes are by differences
 _TRIES = 4
 _HUGE = 1e50  # for a residual that overflowed
-_SIZES = 10.0 ** np.arange(-6, 6.5, 0.5)
 _MISFIT = attrgetter("misfit")
 
 
@@ -49,7 +48,7 @@ def curve_start(density: Density, y: np.ndarray) -> Values | None:
     def swept(best: _Judged) -> _Judged:
         """Each site in turn over all magnitudes, since their units may differ."""
         for name in 2 * [name for name in density.fixed if name not in heights]:
-            tried = (judged({**best.point, name: value}) for value in _magnitudes(program.domain(name)))
+            tried = (judged({**best.point, name: value}) for value in program.domain(name).magnitudes)
             best = min([best, *tried], key=_MISFIT)
         return best
 
@@ -62,11 +61,6 @@ def curve_start(density: Density, y: np.ndarray) -> Values | None:
     if best.cost >= _HUGE:
         return None
     return _with_spreads(density, ordinary | space.values(best.x), float(np.std(best.fun)))
-
-
-def _magnitudes(domain: Domain) -> list[np.ndarray]:
-    inside = [x for x in np.r_[_SIZES, -_SIZES] if ((domain.lower < x) & (x < domain.upper)).all()]
-    return [np.full(domain.shape, x) for x in inside if domain.kind == "box"]
 
 
 def _heights(program: Traced, fixed: tuple[str, ...]) -> list[str]:
@@ -106,10 +100,12 @@ def _with_spreads(density: Density, point: Values, spread: float) -> Values:
     }
     quiet = {name: np.full(domain.shape, 1e-12) for name, domain in scales.items()}
     for name, domain in scales.items():
-        tried = (program.probe(point, quiet, noise, {name: np.full(domain.shape, size)}) for size in _SIZES)
+        tried = (
+            program.probe(point, quiet, noise, {name: np.full(domain.shape, size)}) for size in MAGNITUDES
+        )
         moves = np.array([np.std(row_means(parts) - mean) for parts in tried])
         if (enough := moves > spread / 3).any() and not enough[0]:
-            size = _SIZES[enough.argmax()]
+            size = MAGNITUDES[enough.argmax()]
         elif program.survey.real and name in program.graph.outputs["spread"].sites:
             size = spread
         else:

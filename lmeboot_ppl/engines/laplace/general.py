@@ -78,6 +78,9 @@ class LaplaceEngine(SitewiseEngine):
         points = [program.guess, program.ordinary, program.guess | sized, program.ordinary | sized]
         owns = (coefficients, {}) if self.method == "MAP" else (coefficients,)
         starts = [start(point | own, self._gamma) for own in owns for point in points]
+        for name in density.ranges:
+            base = program.guess | sized | coefficients
+            starts += [start(base | {name: x}, self._gamma) for x in program.domain(name).magnitudes]
         if curve := curve_start(density, self.design.y / np.maximum(self.design.weights, 1)):
             starts.append(start(curve, marginal.basis.R @ density.linear.beta(curve, np)))
         return np.array(starts).T
@@ -170,6 +173,8 @@ class LaplaceEngine(SitewiseEngine):
 
     def fit(self) -> Estimates:
         search, estimates = self._first
+        if estimates.status[0] == Status.OK:
+            self._density.verify_blocks(self._density.point(estimates.parameters))
         # Beside a variance of zero, other variance parameters may well have no effect.
         judged = search.axes.effect | ~estimates.singular[0]
         values, vectors = np.linalg.eigh(search.hessian[np.ix_(judged, judged)])
@@ -179,8 +184,8 @@ class LaplaceEngine(SitewiseEngine):
             names = ", ".join(dict.fromkeys(np.array(owners)[judged][flat]))
             warn(
                 f"The data hardly identify {names}: the criterion is flat, and other values fit as well. "
-                "Check the printed roles of the sites. For a curve, centre the priors on plausible values, "
-                "since the search starts there."
+                "Check the printed roles of the sites, which `random=` overrides. For a curve, "
+                "centre the priors on plausible values, since the search starts there."
             )
         return estimates
 

@@ -18,7 +18,7 @@ from ..resamples import repeat_with_rank
 from .coefficients import LINEAR_DOMAINS, Coefficients, Predictor, differ
 from .factors import Factor
 from .labels import SiteLabels
-from .levels import Levels, links
+from .levels import Levels, Reach, links
 from .survey import Unreadable
 from .traced import Compiled, Traced, Values
 
@@ -101,6 +101,29 @@ class Density(Compiled):
         return self.compiled(self._effects)({name: point[name] for name in self.program.origin})
 
     @cached_property
+    def ranges(self) -> list[str]:
+        """The variance parameters that set how far an effect reaches, as a kernel's range does."""
+        random = self.program.roles.random if len(self.slots) > 1 else ()
+        found = (name for site in random for name in Reach(self.program, site).ranges)
+        return [name for name in dict.fromkeys(found) if name not in self.fixed]
+
+    def verify_blocks(self, point: Values) -> None:
+        """However far the effects of some blocks move, or those of none, the other rows must not."""
+        program, rng = self.program, np.random.default_rng(3)
+        for size in np.repeat([0.1, 3, 100, 1e5], 3) if program.roles.random else ():
+            before = size * rng.normal(size=self.slots.shape)
+            moved = np.less(rng.random(size=self.slots.shape[1:]), 0.5)
+            after = self.noise(np.where(moved, size * rng.normal(size=before.shape), before))
+            after = {name: np.where(self._places[name] < before.size, x, size) for name, x in after.items()}
+            first, second = (program.probe(point, noise)["density"] for noise in (self.noise(before), after))
+            still = ~moved[self.blocks] & np.isfinite(first + second)
+            if not np.allclose(first[still], second[still], 1e-10, 0):
+                raise Unreadable(
+                    f"Which rows the random effects {list(program.roles.random)} reach depends on their "
+                    "values or on the parameters, so we cannot tell the clusters apart."
+                )
+
+    @cached_property
     def fingerprint(self) -> str:
         """Of the density at a few fixed points, to six digits."""
         program, rng = self.program, np.random.default_rng(0)
@@ -152,7 +175,7 @@ def read_density(
         exact,
         is_term,
     )
-    _verify_blocks(density)
+    density.verify_blocks(program.ordinary)
     return density
 
 
@@ -215,21 +238,3 @@ def _blocks(program: Traced, readings: Mapping[str, Levels]) -> tuple[np.ndarray
     slots = np.full((width, size), -1)
     slots[slot, block] = elements
     return parts[:n].astype(np.intp), slots
-
-
-def _verify_blocks(density: Density) -> None:
-    """However far the effects of some blocks move, the rows of the others must not."""
-    program, rng = density.program, np.random.default_rng(3)
-    for size in np.repeat([0.1, 3, 100, 1e5], 3) if program.roles.random else ():
-        before = size * rng.normal(size=density.slots.shape)
-        moved = np.less(rng.random(size=density.slots.shape[1:]), 0.5)
-        after = np.where(moved, size * rng.normal(size=before.shape), before)
-        first, second = (
-            program.probe(program.ordinary, density.noise(x))["density"] for x in (before, after)
-        )
-        still = ~moved[density.blocks] & np.isfinite(first + second)
-        if not np.allclose(first[still], second[still], 1e-10, 0):
-            raise Unreadable(
-                f"Which rows the random effects {list(program.roles.random)} reach depends on their values, "
-                "so we cannot tell the clusters apart."
-            )

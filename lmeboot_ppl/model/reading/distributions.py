@@ -104,9 +104,18 @@ def response_parts(fn: Any) -> tuple[str, dict[str, Any]]:
         return name, {"location": fn.concentration / fn.rate, "spread": fn.concentration}
     if isinstance(fn, dist.CategoricalProbs | dist.CategoricalLogits):  # ordinal ones too
         return "", {"location": fn.probs @ jnp.arange(fn.probs.shape[-1], dtype=float)}
+    if kind is dist.BetaBinomial:
+        share = fn.concentration1 / (fn.concentration1 + fn.concentration0)
+        return "", {"location": share, "trials": fn.total_count}
+    if is_censored(fn):
+        return "censored", {"location": response_parts(unwrap(fn.base_dist))[1]["location"]}
     if kind is dist.Exponential:
         return "", {"location": 1 / fn.rate}
     return "", {"location": fn.loc if hasattr(fn, "loc") else mean_or_nan(fn)}
+
+
+def is_censored(fn: Any) -> bool:
+    return any("Censored" in kind.__name__ for kind in type(fn).__mro__)
 
 
 def mean_or_nan(fn: Any) -> Any:

@@ -118,6 +118,11 @@ class Graph:
                 if node.operation != "div":
                     yield second, first
 
+    def regressed(self, outputs: Any) -> frozenset[str]:
+        """The sites that a matrix of data multiplies."""
+        products = [node for node in self.behind(outputs) if node.operation == "dot_general"]
+        return sites_of([node for node in products if not all(operand.sites for operand in node.inputs)])
+
     def lookups(self, outputs: Any) -> list[Node]:
         """The places where an array of fixed indices picks from another array."""
         nodes = self.behind(outputs)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from .survey import Unreadable
-from .traced import Traced
+from .traced import Traced, Values
 
 # NaN also marks a row whose loading happens to be zero, but it spreads through a matrix of indicators.
 _SHIFTS = ((np.nan, 7.3, -7.3), (0.9, 7.3, -7.3))
@@ -27,19 +28,46 @@ class Levels(NamedTuple):
 class Reach:
     def __init__(self, program: Traced, site: str) -> None:
         self._program, self._site = program, site
-        self._base = program.probe(program.ordinary)
+        self._ordinary = self._at({})
+
+    def _at(self, change: Values) -> tuple[Values, Values]:
+        point = {**self._program.ordinary, **change}
+        return point, self._program.probe(point)
+
+    def _changed(self, point: Values, base: Values, elements: np.ndarray, shift: float) -> np.ndarray:
+        noise = np.ravel(point[self._site]).copy()
+        noise[elements] += shift * np.linspace(1, 1.3, elements.size).reshape(elements.shape)
+        found = self._program.probe(point, {self._site: noise.reshape(np.shape(point[self._site]))})
+        pairs = [(found[part], base[part]) for part in ("location", "density")]
+        return np.any([(new != old) & ~(np.isnan(new) & np.isnan(old)) for new, old in pairs], axis=0)
+
+    @cached_property
+    def ranges(self) -> dict[str, np.ndarray]:
+        """Values at which the site reaches further. In large units, a kernel of range 1 is diagonal."""
+        program, found = self._program, {}
+        location, size = program.graph.outputs["location"], program.sites[self._site].size
+
+        def reach(change: Values) -> int:
+            at = self._at(change)
+            return sum(self._changed(*at, np.array([k]), 0.9).sum() for k in {0, size // 2, size - 1})
+
+        for name in program.roles.parameters:
+            domain = program.domain(name)
+            if domain.kind == "box" and program.graph.bends(location, [name]):
+                values = domain.magnitudes[::2]
+                counts = [reach({name: value}) for value in values]
+                if max(counts, default=0) > reach({}):
+                    found[name] = values[int(np.argmax(counts))]
+        return found
+
+    @cached_property
+    def _wide(self) -> list[tuple[Values, Values]]:
+        return [self._at({name: value}) for name, value in self.ranges.items()]
 
     def rows(self, elements: np.ndarray, shifts: tuple[float, ...]) -> np.ndarray:
-        """Whether each row changes with these elements."""
-        point, changed = self._program.ordinary, np.zeros(len(self._program.kept), dtype=bool)
-        for shift in shifts:
-            noise = point[self._site].copy()
-            noise.reshape(-1)[elements] += shift * np.linspace(1, 1.3, elements.size).reshape(elements.shape)
-            found = self._program.probe(point, {self._site: noise})
-            for part in ("location", "density"):
-                new, old = found[part], self._base[part]
-                changed |= (new != old) & ~(np.isnan(new) & np.isnan(old))
-        return changed
+        """Whether each row changes with these elements. NaN shows even a loading of zero."""
+        points = [self._ordinary, *([] if np.isnan(shifts[0]) else self._wide)]
+        return np.any([self._changed(*at, elements, shift) for at in points for shift in shifts], axis=0)
 
     def levels(self, axes: tuple[int, ...], shifts: tuple[float, ...]) -> Levels | None:
         """Reads each row's level bit by bit."""

@@ -65,7 +65,7 @@ def recognise(
 def _check_form(program: Traced, fixed: list[str], factors: Sequence[Factor]) -> None:
     graph, random = program.graph, program.roles.random
     linear = {*fixed, *random}
-    if not program.family:
+    if program.family in ("", "censored"):
         raise NoDesign("the response is not Normal, Bernoulli, Binomial, Poisson, negative binomial or Gamma")
     if other := [name for name in random if not program.sites[name].gaussian]:
         raise NoDesign(f"the effects {other[0]!r} are not Gaussian")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...cautions import quoted, warn
-from .distributions import innermost, mask_of, unwrap
+from .distributions import innermost, mask_of, response_parts, unwrap
 from .graph import Graph, has_small_factor, sites_of
 from .survey import Survey, Unreadable, execute, placeholder
 
@@ -42,10 +42,11 @@ def assign_roles(
         ones = jnp.ones(found.observed.shape, int if found.discrete else float)
         whole[found.response].append(unwrap(trace[found.response]["fn"]).log_prob(ones))
         mask = mask_of(trace[found.response]["fn"], found.observed.shape)
-        return whole, inner, mask, {name: trace[name]["value"] for name in found.deterministic}
+        spread = response_parts(unwrap(trace[found.response]["fn"]))[1].get("spread", ())
+        return whole, inner, mask, spread, {name: trace[name]["value"] for name in found.deterministic}
 
     graph = Graph(parameters_of, {name: site.shape for name, site in latent.items()})
-    nodes, noise_nodes, mask, deterministic = graph.outputs
+    nodes, noise_nodes, mask, spread, deterministic = graph.outputs
     if mask.sites:
         raise Unreadable(f"The mask of {found.response!r} depends on {sorted(mask.sites)}. It must be data.")
     parents = {name: sites_of(nodes.get(name, ())) for name in latent}
@@ -60,7 +61,7 @@ def assign_roles(
 
     if random is None:
         paths = [nodes[name] for name in relevant if name in nodes] + nodes[found.response][:-1]
-        chosen = _detect(graph, paths, found, parents, direct)
+        chosen = _detect(graph, paths, found, parents, sites_of(spread))
     else:
         chosen = _checked(random, found, relevant)
     needed = _with_ancestors(direct, parents, chosen)
@@ -106,7 +107,7 @@ def _with_ancestors(
 
 
 def _detect(
-    graph: Graph, paths: Any, found: Survey, parents: Mapping[str, frozenset[str]], direct: frozenset[str]
+    graph: Graph, paths: Any, found: Survey, parents: Mapping[str, frozenset[str]], spread: frozenset[str]
 ) -> set[str]:
     """Sites whose distribution, or whose multiplier on the way to the response, depends on other sites."""
     latent, shape = found.latent, found.observed.shape
@@ -125,28 +126,31 @@ def _detect(
         by_sd = has_small_factor(multiplier, found.observed.size)
         for name in operand.sites:
             # A coefficient under a vague prior that multiplies a curve is no standardised effect.
-            plausible = by_sd or np.all(latent[name].scale == 1)
-            if plausible and latent[name].size > max(largest, 1) and not graph.bends(operand, [name]):
+            size, unit = latent[name].size, np.all(latent[name].scale == 1)
+            plausible = (by_sd or unit) if size > 1 else (by_sd and unit)
+            if plausible and size > largest and not graph.bends(operand, [name]):
                 scales.setdefault(name, set()).update(multiplier.sites)
-                (certain if by_sd else doubtful).add(name)
+                (certain if by_sd and len(operand.sites) == 1 else doubtful).add(name)
 
     indexed = sites_of([lookup.inputs[0] for lookup in graph.lookups(paths)])
+    regressed = graph.regressed(paths)
     chosen = set()
     for name, own in scales.items():
         site = latent[name]
+        # The coefficients of a conjugate prior have no scale but the residual SD.
+        conjugate = own <= spread and sum(latent[other].size for other in own) == 1 and name not in indexed
         if site.size == 1:  # one of a loop over groups
             siblings = sum(latent[other].size == 1 and theirs == own for other, theirs in scales.items())
-            is_random = siblings >= 3 and not own <= direct
-        else:  # but not the coefficients of a conjugate prior, whose scale is the residual SD
-            conjugate = parents[name] and own <= direct and name not in indexed
-            is_random = not conjugate or any(length in shape for length in site.shape)
+            is_random = siblings >= 3 and not conjugate
+        else:
+            broadcast = name not in regressed and any(length in shape for length in site.shape)
+            is_random = broadcast or not conjugate
         if is_random:
             chosen.add(name)
     if guessed := sorted(chosen & doubtful - certain):
         warn(
-            f"We took {quoted(guessed)} as random effects only for their prior's SD of 1: what multiplies "
-            "them could be their SD, or a curve of which they are coefficients. To settle it, name all "
-            "random effects in `random=`."
+            f"We took {quoted(guessed)} as random effects, since other sites multiply them, but some may be "
+            "fixed effects under a prior. To settle it, name all random effects in `random=`."
         )
     # An SD or a correlation with a hyperprior is still a parameter.
     return {

@@ -124,7 +124,9 @@ class ProgramSource:
         return found
 
     def _of_rows(self, design: Design, rows: np.ndarray) -> dict[Place, np.ndarray]:
-        if self.traced.survey.observed.ndim > 1:
+        # Copies of a cluster need new levels, and only a site that a factor indexes has any.
+        indexed = {levels.site for factor in self.factors for levels in factor.sites}
+        if self.traced.survey.observed.ndim > 1 or not indexed >= set(self.traced.roles.random):
             raise self._no_rows()
         new = {place: x[self.table.kept[rows]] for place, x in self.table.by_row.items()}
         given, levels = arrays(self.traced.arguments), self._new_levels(design, rows)
@@ -165,7 +167,8 @@ class ProgramSource:
     def _no_rows(self) -> ValueError:
         return ValueError(
             f"We cannot write other rows as arguments of {self.title}. That needs a vector of observations, "
-            "with all data passed as arguments and not centred or scaled inside the program."
+            "with all data passed as arguments and not centred or scaled inside the program, and random "
+            "effects in indexed arrays."
         )
 
     def extended(self, newdata: Any) -> tuple[list[Traced], list[bool], pd.Index]:

@@ -209,7 +209,7 @@ def _response(observed: list[Message]) -> Message:
     if len(observed) > 1:
         raise Unreadable(
             f"The program observes {[msg['name'] for msg in observed[:6]]}, and we take one response. Join "
-            "them in one site, and write known constants without `sample`."
+            "them in one site, and write known constants without `sample`, or set them by handlers.do."
         )
     (msg,) = observed
     if unwrap(msg["fn"]).event_dim:
