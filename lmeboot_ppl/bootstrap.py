@@ -17,7 +17,7 @@ from .fit import Fit
 from .model.resamples import Responses
 from .results.bootstrap import Bootstrap
 from .results.record import Record
-from .results.robustness import BCA_WARNING
+from .results.robustness import BCA_WARNING, BIAS_WARNING
 from .run import MAX_STORED_NUMBERS, Run, Statistic
 from .schemes import Scheme
 from .schemes.base import single_cluster
@@ -97,9 +97,15 @@ def _record(run: Run, executor: Any, checkpoint: Checkpoint | None) -> Record:
         interval_refusals={"bca": f"For its jackknife {obstacle}."}
         if (obstacle := single_cluster(model))
         else {},
-        interval_warnings={"bca": BCA_WARNING} if run.fit._engine.robust else {},
+        interval_warnings=_interval_warnings(run),
         notes=(*model.notes, *run.notes),
     )
+
+
+def _interval_warnings(run: Run) -> dict[str, str]:
+    if not run.fit._engine.robust:
+        return {}
+    return {"bca": BCA_WARNING} | dict.fromkeys(() if run.engine.robust else ("basic", "norm"), BIAS_WARNING)
 
 
 def resample(

@@ -79,9 +79,10 @@ def bootstrap_lrt(
 
     above, below = _Side.of(large, method, "the full fit"), _Side.of(small, method, "the reduced fit")
     gap = float(below.own.deviance[0] - above.own.deviance[0])
-    if general and gap < -1e-3:
+    if gap < -1e-3:
         raise ValueError(
-            f"The models are not nested: the reduced one fits better, by {-gap:.4g} of deviance."
+            f"The reduced model fits better, by {-gap:.4g} of deviance. The models are not nested, or the "
+            "full fit is at a local optimum."
         )
     sampler = scheme.sampler(Fitted(small, below.own.parameters, below.engine.effects), B)
     for note in nulls.cautions(scheme, sampler):

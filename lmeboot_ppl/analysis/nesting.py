@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..model.design import Design, Grouping, block_slices
-from ..model.fitted import cluster_least_squares
 
 _TOLERANCE = 1e-7
 
@@ -35,22 +34,25 @@ def random_outside(reduced: Design, full: Design) -> str | None:
 
 
 def _holds(outer: Grouping, Z: np.ndarray, inner: Grouping, columns: np.ndarray) -> bool:
-    parents = inner.parents(outer)
-    if parents is None:
+    if inner.parents(outer) is None:
         return False
     if inner.size == outer.size:
         return spans(Z, columns)
-    # As (0 + f | g) holds (1 | g:f): within its parent, each inner level must be a combination of Z.
-    rank = np.empty(inner.size, dtype=int)
-    order = np.argsort(parents, kind="stable")
-    rank[order] = np.arange(inner.size) - np.searchsorted(parents[order], parents[order])
-    for k in range(rank.max() + 1):
-        for column in columns.T * (rank[inner.codes] == k):
-            own = cluster_least_squares(outer.codes, Z, np.ones(len(Z)), column)[0]
-            left = column - (Z * own[outer.codes]).sum(axis=1)
-            if np.linalg.norm(left) > _TOLERANCE * np.linalg.norm(column):
-                return False
-    return True
+    # As (0 + f | g) holds (1 | g:f): one matrix M must give the inner covariance as ZMZ' in every parent.
+    Z, columns = (np.linalg.qr(x)[0] for x in (Z, columns))
+    A, C = _cross_products(outer, Z, Z), _cross_products(inner, Z, columns)
+    q, r = C.shape[1:]
+    normal = np.einsum("pik,pjl->ijkl", A, A).reshape(q * q, q * q)
+    target = np.einsum("gia,gjb->ijab", C, C).reshape(q * q, r * r)
+    explained = (target * np.linalg.lstsq(normal, target, rcond=1e-13)[0]).sum()
+    whole = (np.einsum("gaa->g", _cross_products(inner, columns, columns)) ** 2).sum()
+    return bool(whole - explained <= 1e-9 * whole)
+
+
+def _cross_products(grouping: Grouping, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    sums = np.zeros((grouping.size, left.shape[1], right.shape[1]))
+    np.add.at(sums, grouping.codes, left[:, :, None] * right[:, None])
+    return sums
 
 
 def obstacle(reduced: Design, full: Design) -> str | None:

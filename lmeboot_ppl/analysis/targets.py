@@ -19,7 +19,7 @@ from ..model.prediction import fixed_part
 from ..model.projection import projected
 from ..model.resamples import Responses
 from ..run import Run
-from ..schemes import Parametric, Residual
+from ..schemes import REB, Parametric, Residual
 from .nulls import stream
 
 # Streams that no coefficient's test uses.
@@ -54,6 +54,11 @@ class RandomTarget:
         run, target = self._run, self._target
         if target != "new_row" and not run.model.mixed:
             raise ValueError(f"target={target!r} needs random effects. Use 'population' or 'new_row'.")
+        if run.scheme == REB(2):
+            raise ValueError(
+                "REB(variant=2) adjusts the replicates but not the effects and errors behind them, so it "
+                f"cannot give target={target!r}. Use REB(variant=1)."
+            )
         if run.scheme.resamples_rows or _responses(run, run.seed, range(1)).effects is None:
             working = [
                 type(s).__name__.lower() for s in (Parametric(), Residual()) if not s.obstacle(run.model)

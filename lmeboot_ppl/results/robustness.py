@@ -21,6 +21,10 @@ WILD_NOTE = (
     "Robust refits of wild resamples are off-centre, above all for variances, so these intervals can "
     "miss the estimate. The default, refit_method='ML', is the published procedure."
 )
+BIAS_WARNING = (
+    "Basic and normal intervals take the gap between the robust fit and its non-robust refits for bias, and "
+    "reflect it. For variances that can be far off. Prefer type='perc'."
+)
 BCA_WARNING = (
     "BCa is unreliable for a robust fit. With ML refits its bias correction takes the gap between two "
     "estimators for bias, and a robust estimator is too rough for the jackknife. Prefer type='perc'."

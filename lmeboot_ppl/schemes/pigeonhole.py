@@ -25,6 +25,11 @@ class PigeonholeSampler(Sampler):
 
     def __init__(self, design: Design, factors: dict[int, Units]) -> None:
         self._groupings, self._factors, self._nobs = design.groupings, factors, design.nobs
+        if design.random:
+            self.notes = (
+                "Case resamples of a crossed design repeat rows, which biases the variance parameters. Use "
+                "their intervals for fixed effects only.",
+            )
         self._enclosing = [
             [j for j in factors if grouping.parents(design.groupings[j]) is not None]
             for grouping in design.groupings

@@ -55,6 +55,8 @@ class REB(Scheme):
                 "errors by least squares, and fewer than two have them. Use 'residual' or 'case'."
             )
         errors = (marginal - (grouping.Z * effects[grouping.codes]).sum(axis=1)) * np.sqrt(design.weights)
+        if np.ptp(design.weights):  # a donor's mean would act as one more cluster effect
+            errors -= (np.bincount(grouping.codes, errors) / np.bincount(grouping.codes))[grouping.codes]
         by_cluster = np.argsort(grouping.codes, kind="stable")
         effects, errors = effects[full_rank], errors[by_cluster[full_rank[grouping.codes[by_cluster]]]]
         if self.variant not in (0, 2):

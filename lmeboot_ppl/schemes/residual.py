@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..model.description import Model
-from ..model.families import Family
+from ..model.design import Grouping, block_slices
 from ..model.fitted import Fitted
-from ..model.program import Loadings, add_effects
+from ..model.program import Loadings, Outline, add_effects
 from ..model.responses import response_distribution
 from .base import ResponseSampler, Sampler, Scheme, ignored_clusters
 from .keys import Draw, uniform_index
@@ -48,19 +48,35 @@ class Residual(Scheme):
         if fitted.model.general is not None:
             return _general_sampler(fitted)
         design = fitted.design
-        pools = tuple(map(reflate, fitted.effects, fitted.covariances))
+        pools = tuple(map(_pools, design.random, fitted.effects, fitted.covariances))
         errors = None
         if design.family.linear:
             errors = reflate_errors((design.y - fitted.conditional) * np.sqrt(design.weights), fitted.scale)
         data = (Loadings.of(design), fitted.fixed, fitted.scale, pools, errors, design.weights**-0.5)
-        return ResponseSampler(Draw(_draw, design.family, data, design.nobs))
+        return ResponseSampler(Draw(_draw, Outline.of(design), data, design.nobs))
 
 
-def _draw(family: Family, data: Any, key: jax.Array) -> Any:
+def _pools(grouping: Grouping, effects: np.ndarray, covariance: np.ndarray) -> list[np.ndarray]:
+    """Usually one. A level with no loading on a block, such as an untreated arm, predicts nothing for it."""
+    by_donors: dict[bytes, list[int]] = {}
+    for at in block_slices(grouping.blocks):
+        loaded = np.bincount(grouping.codes, grouping.Z[:, at].any(axis=1), grouping.size) > 0
+        by_donors.setdefault(loaded.tobytes(), []).extend(range(at.start, at.stop))
+    pools = []
+    for donors, own in by_donors.items():
+        pool = np.zeros_like(given := effects[np.frombuffer(donors, bool)])
+        pool[:, own] = reflate(given[:, own], covariance[np.ix_(own, own)])
+        pools.append(pool)
+    return pools
+
+
+def _draw(outline: Outline, data: Any, key: jax.Array) -> Any:
     loadings, fixed, scale, pools, errors, row_scales = data
-    row_key, *keys = jax.random.split(key, len(pools) + 1)
+    keys = iter(jax.random.split(key, sum(map(len, pools)) + 1))
+    row_key, family = next(keys), outline.family
     effects = tuple(
-        pool[uniform_index(k, len(pool), (len(pool),))] for pool, k in zip(pools, keys, strict=True)
+        sum(pool[uniform_index(next(keys), len(pool), (size,))] for pool in own)
+        for own, (*_, size) in zip(pools, outline.groupings, strict=True)
     )
     predictor = add_effects(fixed, loadings, effects)
     if errors is None:

@@ -113,3 +113,12 @@ def test_a_gamma_variance_of_zero_gains_nothing_over_the_glm():
     data = DATA.assign(g=np.arange(120) // 6, y=y)
     test = lb.bootstrap_lrt(*(fit(right, data, family="gamma") for right in ("(1 | g)", "1")), B=40, seed=1)
     assert test.statistic == 0 and test.p_value == 1 and (test.null == 0).mean() > 0.3
+
+
+def test_a_slope_does_not_stand_in_for_two_visits_at_different_ages():
+    ages = np.random.default_rng(0).uniform(0, 5, 40)
+    data = DATA.assign(visit=np.arange(120) // 3, age=np.repeat(ages, 3))
+    slopes, visits, both = (
+        fit(right, data)._model.design for right in ("(age | g)", "(1 | g/visit)", "(age | g) + (1 | visit)")
+    )
+    assert obstacle(visits, slopes) and obstacle(both, slopes) and not obstacle(slopes, both)

@@ -153,3 +153,8 @@ def test_a_new_row_needs_whole_trials(size):
     boot = lb.bootstrap(lb.fit("share ~ (1 | herd)", data, family="binomial", weights="size"), B=5, seed=1)
     with pytest.raises(ValueError, match="whole number of trials"):
         boot.predict({"size": [size]}, target="new_row")
+
+
+def test_adjusted_replicates_cannot_predict_for_a_group():
+    with pytest.raises(ValueError, match=r"Use REB\(variant=1\)"):
+        run(lb.REB(2), B=50)[1].predict(NEW, target="new_group")

@@ -242,3 +242,23 @@ def test_an_undefined_scheme_names_those_that_work():
         lb.bootstrap(crossed, lb.Case((True, True, True)))
     with pytest.raises(ValueError, match="'case', 'wild'"):
         lb.bootstrap(lb.fit("strength ~ (1 | batch/cask)", lb.load_dataset("Pastes")), "reb")
+
+
+@pytest.mark.parametrize("term", ["(0 + treated | g)", "(treated || g)"])
+def test_levels_with_no_loading_stay_out_of_the_residual_pool(term):
+    rng, g = np.random.default_rng(1), np.arange(400) // 4
+    treated = (g < 12) * (np.arange(400) % 2)
+    y = rng.normal(size=100)[g] * 0.5 + 3 * treated * rng.normal(size=100)[g] + rng.normal(size=400)
+    fit = lb.fit(f"y ~ treated + {term}", {"y": y, "g": g, "treated": treated})
+    slopes = lb.Residual().sampler(fit._fitted, 200)(1, range(200)).effects[0][..., -1]
+    pool = np.unique(slopes.round(9))
+    assert len(pool) == 12 and pool.std() == pytest.approx(fit.params.sd_g.values[-1])
+
+
+def test_weighted_reb_errors_add_no_cluster_effect():
+    rng, g = np.random.default_rng(1), np.arange(1500) // 5
+    w = np.exp(1.2 * rng.normal(size=1500))
+    y = 0.2 * rng.normal(size=300)[g] + rng.normal(size=1500) / np.sqrt(w)
+    fit = lb.fit("y ~ (1 | g)", {"y": y, "g": g, "w": w}, weights="w")
+    row = lb.bootstrap(fit, "reb", B=500, seed=1).summary().loc["sd_g[Intercept]"]
+    assert abs(row.bias) < 0.25 * row.se

@@ -83,3 +83,9 @@ def test_a_recognised_program_is_fitted_robustly():
         assert [ours.params[site].item() for site in ("a", "b", "tau")] == pytest.approx(
             [*theirs.fixef, theirs.params.sd_Subject.item()], rel=1e-5
         )
+
+
+def test_reflecting_the_gap_to_ml_refits_is_warned_of():
+    fit = lb.fit("Reaction ~ Days + (1 | Subject)", lb.load_dataset("sleepstudy"), method="DASvar")
+    with pytest.warns(UserWarning, match="take the gap"):
+        lb.bootstrap(fit, "wild", B=100, seed=1).confint("basic")

@@ -193,3 +193,11 @@ def test_a_program_and_its_posterior_compile_once():
 def test_refusals(fit, options, error, message):
     with pytest.raises(error, match=message):
         lb.coverage(fit, **options)
+
+
+def test_conditional_coefficients_are_a_doubtful_truth_for_a_marginal_model():
+    data, formula = lb.load_dataset("cbpp"), "cbind(incidence, size - incidence) ~ period"
+    marginal = lb.fit(formula, data, family="binomial", cluster="herd")
+    conditional = lb.fit(f"{formula} + (1 | herd)", data, family="binomial")
+    with pytest.warns(UserWarning, match="differ in meaning"):
+        lb.coverage(marginal, [], n_sim=2, seed=1, generate=conditional)

@@ -18,6 +18,7 @@ from ...results.confint import TYPES, check_level, check_type
 from ...run import MAX_STORED_NUMBERS, Run, Statistic, checked_count
 from ...schemes import Scheme, choose_scheme
 from ...schemes.base import single_cluster
+from ..nesting import random_outside
 from .populations import Generated, UnusableData, choose_population
 from .result import Coverage
 from .terms import Terms, true_values
@@ -78,6 +79,12 @@ def coverage(
     population = choose_population(fit, generate)
     if truth is None and isinstance(population, Generated):
         warn("No truth= was given with generate=, so the fit's estimates are taken as the true values.")
+    if truth is None and isinstance(generate, Fit) and _differ_behind_a_link(fit, generate):
+        warn(
+            "The two models have different random effects behind a link, so their coefficients differ in "
+            "meaning, as marginal and conditional log odds do. Coverage is of the generating fit's; give "
+            "truth= for the studied model's own."
+        )
     if truth is None:
         truth = generate if isinstance(generate, Fit) else fit
     true = true_values(fit, truth, statistic, var_names)
@@ -132,6 +139,12 @@ def coverage(
     if caution := result._caution():
         warn(caution)
     return result
+
+
+def _differ_behind_a_link(*fits: Fit) -> bool:
+    ours, theirs = designs = [fit._model.design for fit in fits]
+    linked = any(design.family.link not in ("identity", "none") for design in designs)
+    return linked and bool(random_outside(ours, theirs) or random_outside(theirs, ours))
 
 
 def _schemes(schemes: Any) -> list[tuple[str | None, Any]]:
