@@ -148,7 +148,7 @@ def report(work, ours, peer_name, peer, target):
     verdict = "" if target is None else f"target {target:g}: {'met' if peer / ours >= target else 'MISSED'}"
     print(
         f"{work:<52} {duration(ours):>9}   {peer_name:<10} {duration(peer):>9} "
-        f"{peer / ours:8.1f} times   {verdict}",
+        f"{peer / ours:8.2f} times   {verdict}",
         flush=True,
     )
 
