@@ -291,9 +291,9 @@ class Fit:
 
         >>> import lmeboot_ppl as lb
         >>> fit = lb.fit("Reaction ~ Days + (1 | Subject)", lb.load_dataset("sleepstudy"))
-        >>> idata = fit.sample_posterior(num_warmup=200, num_samples=100, num_chains=1, seed=1)
+        >>> idata = fit.sample_posterior(num_chains=1, seed=1)
         >>> idata.posterior["beta"].shape
-        (1, 100, 2)
+        (1, 1000, 2)
         """
         from .posterior import sample_posterior
 
