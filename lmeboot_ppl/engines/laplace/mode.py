@@ -46,16 +46,16 @@ class ModeEngine(SitewiseEngine):
         mixed = LinearLikelihood if design.family.linear else MixedLikelihood
         self._likelihood = mixed(design, "ML") if design.random else PlainLikelihood(design)
         self._tries = 2 if design.nobs < 10_000 else 1
-        self._read_priors()
+        self._space, _, self._guess = self._priors
 
-    def _read_priors(self) -> None:
+    @cached_property
+    def _priors(self) -> tuple[Space, Callable[..., Any], dict[str, np.ndarray]]:
+        """The sites' coordinates, the compiled terms of the criterion in them, and the priors' means."""
         sites = self._model.sites
-        self._space, self._terms, self._guess = (
-            _of_program(sites) if isinstance(sites, ProgramSites) else _of_formula(self._model)
-        )
+        return _of_program(sites) if isinstance(sites, ProgramSites) else _of_formula(self._model)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_terms"}  # compiled code
+        return {name: value for name, value in vars(self).items() if name != "_priors"}  # compiled code
 
     @property
     def chunk_size(self) -> int:
@@ -86,12 +86,10 @@ class ModeEngine(SitewiseEngine):
         return int(np.clip(2**17 // self.design.nobs, 1, _WIDTH))
 
     def _criterion(self, resamples: Resamples) -> Criterion:
-        deviance = self._likelihood.deviance(resamples)
-        if "_terms" not in vars(self):
-            self._read_priors()
+        deviance, terms = self._likelihood.deviance(resamples), self._priors[1]
 
         def criterion(t: np.ndarray, sets: np.ndarray) -> Evaluation:
-            (jacobian, tilt), (at, prior) = in_tiles(self._terms, self._width, t.T)
+            (jacobian, tilt), (at, prior) = in_tiles(terms, self._width, t.T)
             valid = np.isfinite(
                 prior + sum(x.reshape(len(sets), -1).sum(axis=1) for x in jax.tree.leaves(at))
             )
