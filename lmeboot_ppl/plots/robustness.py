@@ -103,9 +103,15 @@ def _lowest(weights: np.ndarray) -> np.ndarray:
 def _name(
     axes: Axes, x: np.ndarray, y: np.ndarray, labels: np.ndarray, which: np.ndarray, prefix: str = ""
 ) -> None:
-    for k in which:
+    """Points that lie close together share one label, since theirs would overlap."""
+    axes.autoscale_view()
+    across, up = (axes.transScale + axes.transLimits).transform(np.column_stack([x, y])[which]).T
+    close = (np.abs(across[:, None] - across) < 0.07) & (np.abs(up[:, None] - up) < 0.05)
+    leaders = np.array([row.argmax() for row in close], dtype=int)
+    for leader in np.unique(leaders):
+        k, names = which[leader], [wrapped(str(label), 20) for label in labels[which[leaders == leader]]]
         axes.annotate(
-            prefix + wrapped(str(labels[k]), 20),
+            prefix + ", ".join(names),
             (x[k], y[k]),
             (4, 2),
             textcoords="offset points",
